@@ -1,0 +1,4 @@
+from .errors import ReliabilityWarning
+
+__version__: str
+__all__ = ["ReliabilityWarning"]

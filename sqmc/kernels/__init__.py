@@ -1,0 +1,1 @@
+"""Compiled array loops. Private: nothing here is part of the public interface."""
