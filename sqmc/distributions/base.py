@@ -1,0 +1,63 @@
+"""The base class of distributions."""
+
+import dataclasses
+from typing import Any, ClassVar, dataclass_transform
+
+import numpy as np
+
+from sqmc.distributions.compiled import register_distribution
+from sqmc.maths import minimum, ndtr
+
+
+@dataclass_transform(frozen_default=True)
+class Distribution:
+    """A probability law that works in compiled models and on arrays.
+
+    A subclass lists its parameters as annotated fields and defines `ppf` and `logpdf` with
+    arithmetic and the functions of `sqmc.maths`. The methods must not branch on a number: use
+    ``where``, or move the branching into an ``elementwise`` function. Illegal parameters should
+    give NaN, which the filters report, and a value outside the support ``-inf``.
+    """
+
+    #: Names the parameters that are vectors (1) or matrices (2). The others are scalars.
+    parameter_ranks: ClassVar[dict[str, int]] = {}
+    #: Whether the law lives on whole numbers.
+    discrete: ClassVar[bool] = False
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        dataclasses.dataclass(frozen=True, eq=False, init="__init__" not in vars(cls))(cls)
+        register_distribution(cls)
+
+    def ppf(self, u: Any) -> Any:
+        """Return the quantile of ``u``, a number or an array in (0, 1).
+
+        A vector law takes one uniform a component, shape (d, ...), and returns that shape.
+        """
+        raise NotImplementedError(f"{type(self).__name__} has no ppf method.")
+
+    def logpdf(self, x: Any) -> Any:
+        """Return the log density at ``x``, or the log probability for a discrete law.
+
+        A vector law takes shape (d, ...), and marginalises over components that are NaN.
+        """
+        raise NotImplementedError(f"{type(self).__name__} has no logpdf method.")
+
+    def support(self) -> tuple[float, float]:
+        """Return the ends of a scalar law's support."""
+        with np.errstate(all="ignore"):
+            return float(self.ppf(0.0)), float(self.ppf(1.0))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one draw: ``()``, or ``(d,)`` for a vector law."""
+        return ()
+
+    @property
+    def _gaussian(self) -> bool:
+        """Whether `_from_normal` is affine, which is what twisting needs."""
+        return False
+
+    def _from_normal(self, z: Any) -> Any:
+        """Return the draw that standard normal scores ``z`` stand for."""
+        return self.ppf(minimum(ndtr(z), 1 - 2.0**-53))

@@ -1,0 +1,33 @@
+"""The distribution of a constant."""
+
+import math
+from typing import Any
+
+from sqmc.distributions.base import Distribution
+from sqmc.maths import where
+
+
+class PointMass(Distribution):
+    """All the probability at one value, for a deterministic coordinate of the state.
+
+    Parameters
+    ----------
+    value : float
+        The value.
+    """
+
+    value: Any
+
+    def ppf(self, u: Any) -> Any:
+        return where((u >= 0) & (u <= 1), self.value, math.nan)
+
+    def logpdf(self, x: Any) -> Any:
+        undefined = (x != x) | (self.value != self.value)
+        return where(x == self.value, 0.0, where(undefined, math.nan, -math.inf))
+
+    @property
+    def _gaussian(self) -> bool:
+        return True
+
+    def _from_normal(self, z: Any) -> Any:
+        return self.value
