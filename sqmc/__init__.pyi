@@ -1,4 +1,1 @@
-from .errors import ReliabilityWarning
-
 __version__: str
-__all__ = ["ReliabilityWarning"]

@@ -17,6 +17,10 @@ class ModelError(ValueError):
     """A model is ill-formed, or gave an illegal value such as NaN."""
 
 
+class ModelIndexError(ModelError, IndexError):
+    """A model indexed an array out of range."""
+
+
 def warn(messages: Iterable[str], category: type[Warning] = ReliabilityWarning) -> tuple[str, ...]:
     """Raise each message as a warning that points at the caller's own line, and return them."""
     level, frame = 1, inspect.currentframe()

@@ -77,13 +77,11 @@ def _emit_construction(stage: Stage, signature: Any, arguments: Any) -> Any:
 
 def register_distribution(law_class: Any) -> None:
     """Make a distribution's constructor callable in compiled code."""
-    parameters = inspect.signature(law_class)
-    variadic = any(item.kind == item.VAR_POSITIONAL for item in parameters.parameters.values())
 
     def typer(*kinds: Any) -> LawType:
         return LawType(law_class, tuple(_member_type(law_class, kind) for kind in kinds))
 
-    define_function(law_class, typer, _emit_construction, None if variadic else parameters)
+    define_function(law_class, typer, _emit_construction, keywords_too=True)
 
 
 def _define_method(name: str, returns_draw: bool) -> None:

@@ -68,20 +68,31 @@ def _from_bits(like: Value, bits: Any) -> Value:
     return Value(like.stage, like.stage.builder.bitcast(bits, DOUBLE))
 
 
-def exp(x: Value) -> Value:
-    """Return e to the power x."""
-    write = x.stage.builder
-    x = select(x < -746.0, -746.0, select(x > 710.0, 710.0, x))
+def _reduced_exp(x: Value) -> tuple[Value, Any]:
+    """Return a factor near 1 and an integer k, such that exp(x) is the factor times 2^k."""
     shifted = x * (1 / math.log(2)) + _ROUNDER
     power = shifted - _ROUNDER
     rest = x - power * _LOG_TWO_HIGH - power * _LOG_TWO_LOW
-    result = _polynomial(rest, _EXP) * (rest * rest) + rest + 1.0
-    # Two factors of about 2^(power/2), since 2^power alone can overflow or be subnormal.
-    biased = write.sub(_bits(shifted), INTEGER(_ROUNDER_BITS - 2 * 1023))
-    half = write.lshr(biased, INTEGER(1))
-    for exponent in (half, write.sub(biased, half)):
-        result = result * _from_bits(x, write.shl(exponent, INTEGER(52)))
-    return result
+    factor = _polynomial(rest, _EXP) * (rest * rest) + rest + 1.0
+    return factor, x.stage.builder.sub(_bits(shifted), INTEGER(_ROUNDER_BITS))
+
+
+def _scaled(x: Value, power: Any) -> Value:
+    write = x.stage.builder
+    return x * _from_bits(x, write.shl(write.add(power, INTEGER(1023)), INTEGER(52)))
+
+
+def exp(x: Value) -> Value:
+    """Return e to the power x."""
+    factor, power = _reduced_exp(select(x < -746.0, -746.0, select(x > 710.0, 710.0, x)))
+    # In two halves, since 2^power alone can overflow or be subnormal.
+    half = x.stage.builder.ashr(power, INTEGER(1))
+    return _scaled(_scaled(factor, half), x.stage.builder.sub(power, half))
+
+
+def exp_of_negative(x: Value) -> Value:
+    """Return exp(x) for x <= 0, as zero where its square would be subnormal, and so slow."""
+    return select(x > -350.0, _scaled(*_reduced_exp(x)), 0.0)
 
 
 def _log_of_normal(x: Value, exponent_offset: Any) -> Value:

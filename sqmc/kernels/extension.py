@@ -19,9 +19,13 @@ Typer: TypeAlias = Callable[..., Any]
 Emitter: TypeAlias = Callable[[Stage, Any, Any], Any]
 
 
-def _template(
-    typer: Typer, emit: Emitter, target: Any = None, parameters: inspect.Signature | None = None
-) -> Any:
+def _named_parameters(target: Any) -> inspect.Signature | None:
+    signature = inspect.signature(target)
+    variadic = any(item.kind == item.VAR_POSITIONAL for item in signature.parameters.values())
+    return None if variadic else signature
+
+
+def _template(typer: Typer, emit: Emitter, target: Any = None, keywords_too: bool = False) -> Any:
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return emit(Stage(context, builder), signature, arguments)
 
@@ -31,6 +35,8 @@ def _template(
         key = staticmethod(target or lower)
 
         def generic(self, arguments: Any, keywords: Any) -> Any:
+            # Read now, not at definition: an unpickled class gets its fields after it is made.
+            parameters = _named_parameters(target) if keywords_too else None
             if parameters is not None:
                 bound = parameters.bind(*arguments, **keywords)
                 arguments = [
@@ -52,11 +58,9 @@ def _template(
     return Template
 
 
-def define_function(
-    target: Any, typer: Typer, emit: Emitter, parameters: inspect.Signature | None = None
-) -> None:
-    """Make ``target`` callable in compiled code. With ``parameters`` it takes keywords too."""
-    templates.infer_global(target, types.Function(_template(typer, emit, target, parameters)))
+def define_function(target: Any, typer: Typer, emit: Emitter, keywords_too: bool = False) -> None:
+    """Make ``target`` callable in compiled code."""
+    templates.infer_global(target, types.Function(_template(typer, emit, target, keywords_too)))
 
 
 def define_method(type_class: Any, name: str, typer: Typer, emit: Emitter) -> None:

@@ -1,0 +1,108 @@
+"""One run of the particle filter, driven from Python."""
+
+from typing import Any, NamedTuple, NoReturn
+
+import numpy as np
+
+from sqmc.arguments import FloatArray, check_choice, check_count, check_memory
+from sqmc.filtering import step
+from sqmc.filtering.pacing import pieces
+from sqmc.filtering.twist import Twist
+from sqmc.filtering.workspace import (
+    MAX_PARTICLES,
+    Settings,
+    bytes_needed,
+    make_cloud,
+    make_scratch,
+)
+from sqmc.kernels.calling import COUNT, GUIDE, LAST_LOOP, MOVE, TIME, WEIGH
+from sqmc.kernels.scrambling import count_levels
+from sqmc.statespace.machine import Machine
+from sqmc.statespace.program import Program
+
+METHODS = ("sqmc", "smc")
+
+
+class Proposal(NamedTuple):
+    """How particles are moved: the proposal's name and, if it is twisted, its fit."""
+
+    name: str
+    twist: Twist | None = None
+    #: Reasons to distrust a likelihood from this proposal, whatever its replicates show.
+    doubts: tuple[str, ...] = ()
+
+
+def check_run(program: Program, n_particles: Any, method: Any, n_at_once: int = 1) -> int:
+    """Check the options of ``n_at_once`` simultaneous runs, and return the number of particles."""
+    check_choice("method", method, METHODS)
+    count = check_count("n_particles", n_particles, 1, MAX_PARTICLES)
+    check_memory(
+        n_at_once * bytes_needed(program.structure, count),
+        f"Running {n_at_once} filter(s) of {count:,} particles at once",
+        "Use fewer particles or fewer workers.",
+    )
+    return count
+
+
+class Run:
+    """A filter's state between steps."""
+
+    def __init__(
+        self, program: Program, n_particles: int, method: str, proposal: Proposal, seed: int
+    ) -> None:
+        structure, guided = program.structure, proposal.name == "guided"
+        self.machine = Machine(program, (MOVE, WEIGH, GUIDE)[: 2 + guided], n_particles)
+        self.time = 0
+        self.cloud = make_cloud(structure.dimension + (proposal.twist is not None), n_particles)
+        settings = Settings(
+            seed=seed,
+            dimension=structure.dimension,
+            n_uniforms=structure.n_uniforms,
+            levels=count_levels(n_particles),
+            quasi=method == "sqmc",
+            normal_start=structure.normal_start,
+            normal_move=structure.normal_move,
+            guided_start=guided and structure.guided_start,
+            guided=guided and structure.guided,
+        )
+        frame, block = self.machine.frame, self.machine.block
+        twist = None if proposal.twist is None else proposal.twist.for_block(block)
+        scratch = make_scratch(structure, n_particles)
+        self._arguments = (settings, self.cloud, scratch, twist, frame, block)
+        self._work = n_particles * (structure.dimension + structure.n_uniforms)
+
+    @property
+    def particles(self) -> FloatArray:
+        """The latest particles, (d, N), as a view that later steps overwrite."""
+        return self.cloud.particles[(self.time - 1) & 1, : self.machine.structure.dimension]
+
+    def new_summaries(self, n_steps: int, moments: bool) -> FloatArray:
+        """Return an array for `advance` to fill. Its width decides whether moments are taken."""
+        return np.zeros((n_steps, step.MOMENTS + 2 * self.machine.structure.dimension * moments))
+
+    def advance(self, y: FloatArray, summaries: FloatArray) -> None:
+        """Take a step for each row of ``y``, in one compiled call."""
+        outcome = step.advance(*self._arguments, self.time, y, summaries)
+        if outcome != step.FINISHED:
+            self._fail(outcome)
+        self.time += len(y)
+
+    def over(self, y: FloatArray, moments: bool = False) -> FloatArray:
+        """Run over a whole series, interruptibly, and return the summaries."""
+        summaries = self.new_summaries(len(y), moments)
+        for start, stop in pieces(len(y), self._work):
+            self.advance(y[start:stop], summaries[start:stop])
+        return summaries
+
+    def _fail(self, outcome: int) -> NoReturn:
+        machine, structure = self.machine, self.machine.structure
+        if outcome == step.RAISED:
+            machine.raise_exception()
+        loop, time, count = machine.frame[[LAST_LOOP, TIME, COUNT]].tolist()
+        columns = machine.block[:, :count]
+        values = columns[structure.state_row : structure.density_row]
+        if not np.isnan(values).any():
+            values = columns[structure.density_row, None]
+        undefined = np.isnan(values).any(axis=0)
+        culprit = undefined.argmax() if undefined.any() else values[0].argmax()
+        machine.raise_illegal(loop, time, columns[:, culprit], "NaN" if undefined.any() else "+inf")

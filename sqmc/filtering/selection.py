@@ -1,0 +1,68 @@
+"""The first half of a step: draw its points, and choose each new particle's parent."""
+
+from typing import Any
+
+import numpy as np
+
+from sqmc.kernels.counter import random_word
+from sqmc.kernels.hilbert import particle_keys
+from sqmc.kernels.jit import inline, lean_kernel
+from sqmc.kernels.noise import fill_independent, fill_within_cells, to_normal_scores, to_uniform
+from sqmc.kernels.resampling import resample_in_cells, resample_systematically
+from sqmc.kernels.scrambling import grow_tree, keep_first, look_up_cells
+from sqmc.kernels.sorting import sort_keys, sort_line
+
+_TREE, _DIGITS = 0, 1
+
+
+@inline
+def _stream(settings: Any, time: int, coordinate: int, purpose: int) -> Any:
+    """Return the key of one use of randomness. Coordinate 0 chooses the parents."""
+    return random_word(random_word(settings.seed, time), 2 * coordinate + purpose)
+
+
+@lean_kernel
+def select(settings: Any, cloud: Any, scratch: Any, time: int, n_noise: int) -> None:
+    """Set the ancestors and, for SQMC, the cell of each particle's noise in each coordinate."""
+    weights, levels = cloud.weights, settings.levels
+    cumulative = scratch.items[0].view(np.float64)
+    key = _stream(settings, time, 0, _DIGITS)
+    if not settings.quasi:
+        if time > 0:
+            resample_systematically(
+                to_uniform(key), weights, cumulative, scratch.keys, cloud.ancestors
+            )
+        return
+    tree_key = _stream(settings, time, 0, _TREE)
+    indices, images = scratch.trees[0, 1 << levels :], scratch.trees[1, 1 << levels :]
+    grow_tree(tree_key, levels, np.bool_(True), scratch.trees[0], scratch.flips)
+    if indices.size > weights.size:
+        keep_first(indices, weights.size, scratch.before)
+    for j in range(n_noise):
+        tree_key = _stream(settings, time, j + 1, _TREE)
+        grow_tree(tree_key, levels, np.bool_(False), scratch.trees[1], scratch.flips)
+        # With no parents to choose, the first step spends the best coordinate on its noise.
+        look_up_cells(indices, scratch.tables[j + (time > 0)], levels, images, scratch.cells[j])
+    if time > 0:
+        parents, keys, order = cloud.particles[(time - 1) & 1], scratch.keys, scratch.order
+        if settings.dimension == 1:
+            sort_line(parents[0], levels, keys, order, scratch.items, scratch.counts)
+        else:
+            n_bits = particle_keys(parents, weights, levels, scratch.grid, scratch.scales, keys)
+            sort_keys(keys, n_bits, order, scratch.items, scratch.counts)
+        resample_in_cells(key, weights, order, scratch.before, cumulative, keys, cloud.ancestors)
+
+
+@lean_kernel
+def fill_noise(
+    settings: Any, cells: Any, time: int, start: int, count: int, normal: bool, rows: Any
+) -> None:
+    """Fill each row with the uniforms, or normal scores, of the particles from ``start``."""
+    for j in range(len(rows)):
+        key = _stream(settings, time, j + 1, _DIGITS)
+        if settings.quasi:
+            fill_within_cells(key, start, cells[j, start:], settings.levels, rows[j], count)
+        else:
+            fill_independent(key, start, rows[j], count)
+        if normal:
+            to_normal_scores(rows[j], count)

@@ -1,0 +1,134 @@
+"""Fits a twisted proposal to a model and its data. The result depends on nothing else."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sqmc.arguments import FloatArray, check_memory
+from sqmc.filtering.pacing import pieces
+from sqmc.filtering.twist import CUBIC, WIDENING, Twist, flat_twist, offset_size
+from sqmc.filtering.twist_passes import RENEW, START, Guess, backward, forward
+from sqmc.kernels.calling import MOVE, WEIGH
+from sqmc.kernels.quadratic import standard_nodes
+from sqmc.statespace.machine import Machine
+from sqmc.statespace.program import Program
+from sqmc.statespace.structure import Structure
+
+MAX_TWISTED_DIMENSION = 40
+_MAX_PASSES = 40
+#: The fit has settled when no guess moves by more than this share of its own spread.
+_TOLERANCE = 0.25
+_FIRST_RADIUS = 6.0
+TUNE = [1.0, 0.1, 0.3, 0.02]
+
+
+class FittedTwist(NamedTuple):
+    """A proposal, with the guesses it was fitted under."""
+
+    twist: Twist
+    guess: Guess
+    settled: bool
+
+
+def why_not_twisted(structure: Structure) -> str | None:
+    """Return what keeps a model from being twisted, or None."""
+    if structure.simulator:
+        return "its transition is a simulator, not a Gaussian law"
+    if not structure.normal_move:
+        return "its transition is not Gaussian (Normal, MvNormal, PointMass or Independent of them)"
+    if not structure.normal_start:
+        return (
+            "its initial law is not Gaussian (Normal, MvNormal, PointMass or Independent of them)"
+        )
+    if structure.dimension > MAX_TWISTED_DIMENSION:
+        return f"its state has more than {MAX_TWISTED_DIMENSION} components"
+    return None
+
+
+def twist_bytes(structure: Structure, n_steps: int) -> int:
+    """Return an upper bound on the memory that a fit takes."""
+    return 8 * n_steps * 9 * (offset_size(structure) + 1) ** 2
+
+
+class _Fitter:
+    """Runs the compiled passes over a whole series."""
+
+    def __init__(self, program: Program, y: FloatArray) -> None:
+        size, span, n_steps = program.structure.dimension, offset_size(program.structure), len(y)
+        remedy = "Use proposal='bootstrap', whose memory does not grow with the series."
+        check_memory(twist_bytes(program.structure, n_steps), "Twisting", remedy)
+        nodes = standard_nodes(span)
+        self.y, self.sizes = y, None if span == 1 else (size, span)
+        self.machine = Machine(program, (MOVE, WEIGH), nodes.shape[1])
+        self.twist = flat_twist(program.structure, n_steps).for_block(self.machine.block)
+        self.guess = Guess(
+            mean=np.zeros((n_steps, size)),
+            spread=np.zeros((n_steps, size, size)),
+            joint=np.zeros((n_steps, span, span)),
+            noise_root=np.zeros((n_steps, span + 1, size)),
+            radius=np.full(n_steps, np.inf),
+            movement=np.zeros((n_steps, size)),
+            roughness=np.zeros(n_steps),
+            nodes=nodes,
+            values=np.zeros((2, nodes.shape[1])),
+            work=np.zeros((6, span + 1, span + 1)),
+        )
+        self._arguments = (
+            self.guess,
+            self.twist,
+            self.machine.frame,
+            self.machine.block,
+            self.sizes,
+        )
+
+    def forward(self, mode: int) -> float:
+        change = 0.0
+        for start, stop in pieces(len(self.y), self.guess.nodes.size):
+            own = forward(*self._arguments, mode, start, stop)
+            if own < 0:
+                self.machine.raise_exception()
+            change = max(change, own)
+        return change
+
+    def backward(self, ahead: bool) -> None:
+        n_steps = len(self.y)
+        for start, stop in pieces(n_steps, self.guess.nodes.size):
+            if not backward(*self._arguments, self.y, ahead, n_steps - stop, n_steps - start):
+                self.machine.raise_exception()
+
+    def start(self) -> None:
+        """Centre the guesses on the prior's path, each as wide as one transition."""
+        guess, size = self.guess, self.guess.mean.shape[1]
+        self.forward(START)
+        if len(self.y) > 1:  # The initial law may be diffuse, and wide nodes give a useless fit.
+            guess.spread[0] = guess.joint[0, -size:, -size:] = guess.spread[1]
+            guess.joint[1, :size, :size] = guess.spread[1]
+        guess.radius[:], guess.movement[:] = _FIRST_RADIUS, 0.0
+
+
+def fit_twist(program: Program, y: FloatArray, *, ahead: bool = True) -> FittedTwist:
+    """Fit look-ahead functions to observations of shape (T, k).
+
+    Without ``ahead``, each is fitted to its own step's observation only, so that the particles
+    follow the filtering laws and not the smoothing ones.
+    """
+    fitter, settled = _Fitter(program, y), False
+    fitter.start()
+    for _ in range(_MAX_PASSES):
+        fitter.backward(True)
+        if settled := fitter.forward(RENEW) < _TOLERANCE:
+            break
+    fitter.backward(ahead)
+    # Where the quadratic is only approximate, the target may have heavier tails than the
+    # proposal, and the weights no variance. A cubic stretch outlasts any Gaussian tail.
+    roughness, tails = fitter.guess.roughness, fitter.twist.tails
+    tails[:, WIDENING] = np.minimum(TUNE[0] * roughness, TUNE[1])
+    tails[:, CUBIC] = np.minimum(TUNE[2] * roughness, TUNE[3])
+    return FittedTwist(fitter.twist, fitter.guess, settled)
+
+
+def prior_guess(program: Program, y: FloatArray) -> Guess:
+    """Return Gaussian guesses at the states' laws before any observation."""
+    fitter = _Fitter(program, y)
+    fitter.forward(RENEW)
+    return fitter.guess

@@ -1,0 +1,98 @@
+"""The settings and working arrays of one run: O(N d), whatever the length of the series."""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sqmc.kernels.hilbert import MAX_SORTED_DIMENSION
+from sqmc.kernels.scrambling import count_levels, prefix_tables
+from sqmc.kernels.sorting import COUNTS_SIZE
+from sqmc.statespace.structure import Structure
+
+MAX_PARTICLES = 2**26
+_KEY_BLOCK = 512
+
+
+class Settings(NamedTuple):
+    """What the step needs to know about the model and the run."""
+
+    seed: int
+    dimension: int
+    n_uniforms: int
+    levels: int
+    quasi: bool
+    normal_start: bool
+    normal_move: bool
+    guided_start: bool
+    guided: bool
+
+
+class Cloud(NamedTuple):
+    """The weighted particles, which are all that passes from one step to the next."""
+
+    #: Shape (2, rows, N), by the parity of the step. A twisted run's last row is the look-ahead.
+    particles: Any
+    #: The weights to resample with, the largest being 1.
+    weights: Any
+    log_weights: Any
+    #: Each particle's parent, with a spare last entry.
+    ancestors: Any
+    #: The part of the next likelihood increment that looking ahead has already found.
+    carry: Any
+
+
+class Scratch(NamedTuple):
+    """Arrays that are overwritten at every step."""
+
+    keys: Any
+    order: Any
+    items: Any
+    counts: Any
+    grid: Any
+    scales: Any
+    trees: Any
+    flips: Any
+    before: Any
+    tables: Any
+    cells: Any
+
+
+_cached_tables = functools.lru_cache(maxsize=16)(prefix_tables)
+
+
+def bytes_needed(structure: Structure, n_particles: int) -> int:
+    """Return an upper bound on the memory of one run."""
+    n_noise = max(structure.n_uniforms, structure.dimension)
+    return n_particles * (16 * structure.dimension + 4 * n_noise + 104)
+
+
+def make_cloud(n_rows: int, n_particles: int) -> Cloud:
+    """Allocate the particles."""
+    return Cloud(
+        np.zeros((2, n_rows, n_particles)),
+        np.ones(n_particles),
+        np.empty(n_particles),
+        np.zeros(n_particles + 1, np.uint32),
+        np.zeros(1),
+    )
+
+
+def make_scratch(structure: Structure, n_particles: int) -> Scratch:
+    """Allocate the scratch arrays. Pages that a run never touches cost nothing."""
+    levels = count_levels(n_particles)
+    n_noise = max(structure.n_uniforms, structure.dimension)
+    n_sorted = min(structure.dimension, MAX_SORTED_DIMENSION)
+    return Scratch(
+        keys=np.empty(n_particles, np.uint32),
+        order=np.empty(n_particles, np.uint32),
+        items=np.empty((2, n_particles), np.uint64),
+        counts=np.empty(COUNTS_SIZE, np.uint32),
+        grid=np.empty((n_sorted, _KEY_BLOCK + 16), np.uint32),
+        scales=np.empty((n_sorted, 2)),
+        trees=np.empty((2, 2 << levels), np.uint32),
+        flips=np.empty((1 << levels) // 8 + 1, np.uint64),
+        before=np.empty((1 << levels) + 1, np.uint32),
+        tables=_cached_tables(n_noise + 1, levels),
+        cells=np.empty((n_noise, n_particles), np.uint32),
+    )

@@ -1,0 +1,92 @@
+"""Linear algebra on the leading corner of small scratch matrices.
+
+A LAPACK call costs more than these whole products, and would allocate.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from sqmc.kernels.jit import inline, lean_kernel
+
+#: Options of `multiply`, to be added together.
+PLAIN, LEFT_TRANSPOSED, RIGHT_TRANSPOSED, ADDED = 0, 1, 2, 4
+
+
+@inline
+def multiply(out: Any, left: Any, right: Any, shape: tuple[int, int, int], options: int) -> None:
+    """Set a product, where ``shape`` is (rows, inner length, columns)."""
+    for i in range(shape[0]):
+        for j in range(shape[2]):
+            total = out[i, j] if options & ADDED else 0.0
+            for k in range(shape[1]):
+                first = left[k, i] if options & LEFT_TRANSPOSED else left[i, k]
+                total += first * (right[j, k] if options & RIGHT_TRANSPOSED else right[k, j])
+            out[i, j] = total
+
+
+@inline
+def cholesky(matrix: Any, root: Any, size: int) -> bool:
+    """Set a lower factor, with a zero column at each singular pivot. Return whether none was."""
+    regular = True
+    for j in range(size):
+        for i in range(size):
+            rest = matrix[i, j]
+            for k in range(j):
+                rest -= root[i, k] * root[j, k]
+            if i == j:
+                root[j, j] = np.sqrt(rest) if rest > 1e-12 * matrix[j, j] and rest > 0 else 0.0
+                regular &= root[j, j] > 0
+            else:
+                root[i, j] = rest / root[j, j] if i > j and root[j, j] > 0 else 0.0
+    return regular
+
+
+@inline
+def invert_lower(root: Any, inverse: Any, size: int) -> None:
+    """Invert a factor from `cholesky`, leaving zero rows for its singular directions."""
+    for i in range(size):
+        scale = 1.0 / root[i, i] if root[i, i] > 0 else 0.0
+        for j in range(size):
+            rest = 1.0 if i == j else 0.0
+            for k in range(j, i):
+                rest -= root[i, k] * inverse[k, j]
+            inverse[i, j] = rest * scale
+
+
+@lean_kernel
+def drop_negative_eigenvalues(matrix: Any, vectors: Any, rotated: Any, size: int) -> None:
+    """Replace a symmetric matrix by the nearest positive semi-definite one, by Jacobi sweeps."""
+    for i in range(size):
+        for j in range(size):
+            vectors[i, j], rotated[i, j] = i == j, matrix[i, j]
+    for _ in range(30):
+        settled = True
+        for p in range(size):
+            for q in range(p):
+                if abs(rotated[p, q]) <= 1e-9 * (abs(rotated[p, p]) + abs(rotated[q, q])):
+                    continue
+                settled = False
+                ratio = (rotated[q, q] - rotated[p, p]) / (2 * rotated[p, q])
+                tangent = np.copysign(1.0, ratio) / (abs(ratio) + np.sqrt(1 + ratio * ratio))
+                cosine = 1 / np.sqrt(1 + tangent * tangent)
+                for rows in (rotated, vectors):
+                    for k in range(size):
+                        a, b = rows[p, k], rows[q, k]
+                        rows[p, k], rows[q, k] = (
+                            cosine * (a - tangent * b),
+                            cosine * (tangent * a + b),
+                        )
+                for k in range(size):
+                    a, b = rotated[k, p], rotated[k, q]
+                    rotated[k, p], rotated[k, q] = (
+                        cosine * (a - tangent * b),
+                        cosine * (tangent * a + b),
+                    )
+        if settled:
+            break
+    for i in range(size):
+        for j in range(size):
+            matrix[i, j] = 0.0
+            for k in range(size):
+                matrix[i, j] += max(rotated[k, k], 0.0) * vectors[k, i] * vectors[k, j]

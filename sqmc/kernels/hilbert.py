@@ -1,0 +1,131 @@
+"""Positions along the Hilbert curve, by the algorithm of Skilling (2004)."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from sqmc.kernels.jit import lean_kernel
+from sqmc.kernels.reductions import extremes
+from sqmc.kernels.weights import moments_within
+
+#: The filter's keys have 32 bits, so it orders by at most this many leading coordinates.
+MAX_SORTED_DIMENSION = 32
+_SPARE_BITS = 5
+_OUTLYING = 8.0
+
+
+@lean_kernel
+def hilbert_keys(cells: Any, n_bits: int, keys: Any) -> None:
+    """Set the keys of the first ``len(keys)`` columns of ``cells``, which is overwritten.
+
+    ``cells`` has a row a coordinate, of unsigned integers below 2^n_bits. Particles are the
+    innermost loop and every choice is a mask, so all of it vectorises.
+    """
+    whole = cells.dtype.type
+    zero, one, first = whole(0), whole(1), cells[0]
+    for level in range(n_bits - 1, 0, -1):
+        bit = whole(one << whole(level))
+        below = whole(bit - one)
+        for i in range(keys.size):
+            first[i] ^= below if whole(first[i] & bit) else zero
+        for j in range(1, len(cells)):
+            row = cells[j]
+            for i in range(keys.size):
+                own, lead = row[i], first[i]
+                exchange = zero if whole(own & bit) else whole((lead ^ own) & below)
+                first[i] = lead ^ (below if whole(own & bit) else exchange)
+                row[i] = own ^ exchange
+    keys[:] = 0
+    for level in range(n_bits - 1, -1, -1):
+        bit = whole(one << whole(level))
+        for j in range(len(cells)):
+            row = cells[j]
+            for i in range(keys.size):
+                keys[i] = whole(keys[i] + keys[i]) | whole(whole(row[i] & bit) != zero)
+    # The interleaved digits are a Gray code of the position.
+    for i in range(keys.size):
+        key = np.uint64(keys[i])
+        for shift in (32, 16, 8, 4, 2, 1):
+            key ^= key >> np.uint64(shift)
+        keys[i] = key
+
+
+@lean_kernel
+def _centre_and_spread(values: Any, weights: Any) -> tuple[float, float]:
+    """Return a weighted mean and standard deviation that far outliers do not decide."""
+    low, high = -1e150, 1e150
+    least, greatest = extremes(values)
+    mean = spread = 0.0
+    for _ in range(4):
+        mean, variance = moments_within(values, weights, low, high)
+        spread = np.sqrt(variance)
+        low, high = mean - _OUTLYING * spread, mean + _OUTLYING * spread
+        if not (least < low or greatest > high):
+            break
+        least, greatest = max(least, low), min(greatest, high)
+    return mean, spread
+
+
+@lean_kernel
+def particle_keys(
+    particles: Any, weights: Any, levels: int, cells: Any, scales: Any, keys: Any
+) -> int:
+    """Set Hilbert keys for particles of shape (d, N), and return how many bits they have.
+
+    Each coordinate is standardised and squashed into (0, 1). ``cells`` is uint32 scratch with a
+    row for each coordinate to sort by, and ``scales`` has two columns.
+    """
+    size, width = cells.shape
+    n_bits = max(min((levels + _SPARE_BITS + size - 1) // size, 32 // size), 1)
+    half, last = np.float32(1 << (n_bits - 1)), np.float32((1 << n_bits) - 1)
+    for j in range(size):
+        mean, spread = _centre_and_spread(particles[j], weights)
+        scales[j, 0], scales[j, 1] = mean, 0.8 / spread
+    for start in range(0, keys.size, width):
+        own = keys[start : start + width]
+        for j in range(size):
+            values, row, mean, scale = particles[j, start:], cells[j], scales[j, 0], scales[j, 1]
+            for i in range(own.size):
+                z = np.float32((values[i] - mean) * scale)
+                position = half + half * z / np.sqrt(np.float32(1) + z * z)
+                # A constant coordinate gives NaN, which goes to the last cell.
+                row[i] = np.int32(position if position < last else last)
+        hilbert_keys(cells, n_bits, own)
+    return n_bits * size
+
+
+def hilbert_order(x: ArrayLike) -> NDArray[np.intp]:
+    """Return the permutation that sorts points along the Hilbert curve.
+
+    Each coordinate is replaced by its rank, so units and outliers do not matter.
+
+    Parameters
+    ----------
+    x : array_like, shape (N, d) or (N,)
+        The points, with d at most 64.
+
+    Returns
+    -------
+    ndarray of int, shape (N,)
+        ``x[order]`` follows the curve; for d = 1 it is sorted. Equal points keep their order.
+    """
+    points = np.asarray(x)
+    if points.dtype.kind not in "biuf":
+        raise TypeError(f"x must hold real numbers, not values of type {points.dtype}.")
+    points = points[:, None] if points.ndim == 1 else points
+    if points.ndim != 2 or not 1 <= points.shape[1] <= 64:
+        raise ValueError(f"x must have shape (N, d), with d from 1 to 64, not {points.shape}.")
+    if np.isnan(points).any():
+        raise ValueError("x contains NaN, which has no place on the curve. Remove those rows.")
+    n_points, dimension = points.shape
+    if dimension == 1 or n_points == 0:
+        return np.argsort(points[:, 0], kind="stable")
+    n_bits = min(64 // dimension, 30)
+    cells = np.empty((dimension, n_points), np.uint64)
+    for row, column in zip(cells, points.T, strict=True):
+        _, inverse, ties = np.unique(column, return_inverse=True, return_counts=True)
+        row[:] = ((ties.cumsum() - ties / 2) / n_points * 2**n_bits)[inverse]
+    keys = np.empty(n_points, np.uint64)
+    hilbert_keys(cells, n_bits, keys)
+    return np.argsort(keys, kind="stable")

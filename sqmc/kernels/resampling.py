@@ -1,0 +1,75 @@
+"""Inverse-CDF resampling with ordered uniforms, free of unpredictable branches.
+
+Walking two sorted lists together mispredicts about once a particle. Here each particle works
+out alone how many uniforms lie below its cumulative weight, and a running maximum fills in.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from sqmc.kernels.counter import random_word
+from sqmc.kernels.jit import inline, lean_kernel
+from sqmc.kernels.noise import to_uniform
+
+# Stretches the last cumulative weight past the last cell, so that rounding can never leave a
+# uniform for a trailing particle of weight zero.
+_STRETCH = 1.0 + 2.0**-50
+
+
+@inline
+def _mark_first_offspring(below: Any, marks: Any) -> None:
+    # A particle with no offspring is overwritten by the next, which starts at the same place.
+    marks[:] = 0
+    for i in range(1, below.size):
+        marks[below[i - 1]] = i
+
+
+@lean_kernel
+def resample_in_cells(
+    key: Any, weights: Any, order: Any, before: Any, cumulative: Any, below: Any, ancestors: Any
+) -> None:
+    """Invert the CDF of ``weights[order]`` at N uniforms, each alone in one of the equal cells.
+
+    ``before[c]`` counts the occupied cells before c, and is only read if some are empty. The
+    position within cell c is uniform number c of ``key``. ``ancestors`` has a spare last entry.
+    """
+    total, n_cells = 0.0, before.size - 1
+    for i in range(weights.size):
+        total += weights[order[i]]
+        cumulative[i] = total
+    scale = n_cells / total * _STRETCH
+    for i in range(weights.size):
+        position = cumulative[i] * scale
+        cell = np.int32(position)
+        passed = to_uniform(random_word(key, cell)) < position - cell
+        below[i] = min(cell + passed, n_cells)
+    if n_cells != weights.size:
+        for i in range(weights.size):
+            below[i] = before[below[i]]
+    _mark_first_offspring(below, ancestors)
+    latest = np.uint32(0)
+    for i in range(weights.size):
+        latest = max(latest, ancestors[i])
+        ancestors[i] = order[latest]
+
+
+@lean_kernel
+def resample_systematically(
+    u: float, weights: Any, cumulative: Any, below: Any, ancestors: Any
+) -> None:
+    """Invert the weights' CDF at (i + u) / N. ``ancestors`` has a spare last entry."""
+    total = 0.0
+    for i in range(weights.size):
+        total += weights[i]
+        cumulative[i] = total
+    scale = weights.size / total * _STRETCH
+    for i in range(weights.size):
+        position = cumulative[i] * scale
+        cell = np.int32(position)
+        below[i] = min(cell + (u < position - cell), weights.size)
+    _mark_first_offspring(below, ancestors)
+    latest = np.uint32(0)
+    for i in range(weights.size):
+        latest = max(latest, ancestors[i])
+        ancestors[i] = latest

@@ -1,0 +1,122 @@
+"""Orders particles by integer keys, or along a line."""
+
+from typing import Any
+
+import numpy as np
+
+from sqmc.kernels.jit import inline, lean_kernel
+from sqmc.kernels.reductions import extremes
+
+_MAX_DIGIT = 12
+#: The length of the ``counts`` array that the sorts need.
+COUNTS_SIZE = 3 << _MAX_DIGIT
+# Keys have this many more bits than N, so that few particles share one.
+_SPARE_BITS = 8
+# Runs of fewer than twice this many equal keys may stay in any order: none is moved far.
+_LONGEST_TIE = 4
+
+
+@inline
+def _to_offsets(counts: Any, size: int) -> None:
+    total = np.uint32(0)
+    for digit in range(size):
+        counts[digit], total = total, np.uint32(total + counts[digit])
+
+
+@lean_kernel
+def sort_keys(keys: Any, n_bits: int, order: Any, items: Any, counts: Any) -> None:
+    """Set ``order`` to the stable order of uint32 keys below 2^n_bits, by radix sort.
+
+    ``items`` is uint64 scratch of shape (2, N); the second row is used past 24 bits.
+    """
+    three = n_bits > 2 * _MAX_DIGIT
+    width = np.uint64((n_bits + 2) // 3 if three else (n_bits + 1) // 2)
+    size = np.int64(1) << np.int64(width)
+    mask, one, upper = np.uint64(size - 1), np.uint32(1), np.uint64(32)
+    top_shift = width + width if three else width
+    low, top, middle = counts[:size], counts[size : 2 * size], counts[2 * size : 3 * size]
+    counts[: (3 if three else 2) * size] = 0
+    for i in range(keys.size):
+        key = np.uint64(keys[i])
+        low[key & mask] += one
+        top[key >> top_shift] += one
+        if three:
+            middle[(key >> width) & mask] += one
+    _to_offsets(low, size)
+    _to_offsets(top, size)
+    source = items[0]
+    for i in range(keys.size):
+        key = np.uint64(keys[i])
+        place = low[key & mask]
+        low[key & mask] = place + one
+        source[place] = (key << upper) | np.uint64(i)
+    if three:
+        _to_offsets(middle, size)
+        target = items[1]
+        for i in range(keys.size):
+            item = source[i]
+            digit = (item >> (upper + width)) & mask
+            place = middle[digit]
+            middle[digit] = place + one
+            target[place] = item
+        source = target
+    for i in range(keys.size):
+        item = source[i]
+        digit = item >> (upper + top_shift)
+        place = top[digit]
+        top[digit] = place + one
+        order[place] = np.uint32(item)
+
+
+@lean_kernel
+def _sift_down(values: Any, heap: Any, root: int, end: int) -> None:
+    while 2 * root + 1 < end:
+        child = 2 * root + 1
+        if child + 1 < end and values[heap[child]] < values[heap[child + 1]]:
+            child += 1
+        if values[heap[root]] >= values[heap[child]]:
+            return
+        heap[root], heap[child] = heap[child], heap[root]
+        root = child
+
+
+@lean_kernel
+def _heap_sort(values: Any, order: Any) -> None:
+    """Sort indices by their values in place, in O(n log n) whatever the values."""
+    unsorted = False
+    for i in range(1, order.size):
+        unsorted |= values[order[i - 1]] > values[order[i]]
+    if unsorted:
+        for root in range(order.size // 2 - 1, -1, -1):
+            _sift_down(values, order, root, order.size)
+        for end in range(order.size - 1, 0, -1):
+            order[0], order[end] = order[end], order[0]
+            _sift_down(values, order, 0, end)
+
+
+@lean_kernel
+def sort_line(values: Any, levels: int, keys: Any, order: Any, items: Any, counts: Any) -> None:
+    """Order values, of which none is NaN, to within a few places.
+
+    The range is cut into some 256 N cells, which are radix sorted. Where many values share a
+    cell, as when one huge outlier stretches the range, they are then sorted exactly.
+    """
+    n_bits = min(levels + _SPARE_BITS, 2 * _MAX_DIGIT if levels <= 20 else 31)
+    least, greatest = extremes(values)
+    last = float((1 << n_bits) - 1)
+    scale = last / (greatest - least)
+    for i in range(values.size):
+        position = (values[i] - least) * scale
+        keys[i] = np.int32(position if position < last else last)  # NaN, from inf, goes last.
+    sort_keys(keys, n_bits, order, items, counts)
+    # Looking only at every few places still finds each run of twice that length.
+    start = 0
+    while start + _LONGEST_TIE < values.size:
+        key, end = keys[order[np.uint64(start)]], start + _LONGEST_TIE
+        if keys[order[np.uint64(end)]] == key:
+            while start > 0 and keys[order[start - 1]] == key:
+                start -= 1
+            while end < values.size and keys[order[end]] == key:
+                end += 1
+            _heap_sort(values, order[start:end])
+        start = end

@@ -1,0 +1,50 @@
+"""Log weights to weights, and weighted moments."""
+
+from typing import Any
+
+import numpy as np
+
+from sqmc.kernels import elementary
+from sqmc.kernels.jit import lean_kernel
+from sqmc.kernels.lifting import lift
+from sqmc.kernels.reductions import accumulate, extremes
+
+
+@lift(elementary.exp_of_negative)
+def _relative_weight(difference: Any) -> Any:
+    return np.exp(difference)
+
+
+@lean_kernel
+def normalise(log_weights: Any, weights: Any) -> tuple[float, float]:
+    """Set weights whose largest is 1. Return the log mean weight and the effective sample size.
+
+    If every log weight is -inf, the result is (-inf, 0) and the weights are made equal.
+    """
+    top = extremes(log_weights)[1]
+    if top == -np.inf:
+        weights[:] = 1.0
+        return -np.inf, 0.0
+    for i in range(weights.size):
+        weights[i] = _relative_weight(log_weights[i] - top)
+    total = squares = 0.0
+    for i in range(weights.size):
+        total = accumulate(total, weights[i])
+        squares = accumulate(squares, weights[i] * weights[i])
+    return top + np.log(total / weights.size), total * total / squares
+
+
+@lean_kernel
+def moments_within(values: Any, weights: Any, low: float, high: float) -> tuple[float, float]:
+    """Return the weighted mean and variance of the values in [low, high] that have weight."""
+    total = first = second = 0.0
+    for i in range(values.size):
+        # Selected and not multiplied away, since a weightless particle may be infinite.
+        counted = (low <= values[i]) & (values[i] <= high) & (weights[i] > 0)
+        total = accumulate(total, weights[i] if counted else 0.0)
+        first = accumulate(first, weights[i] * values[i] if counted else 0.0)
+    mean = first / total
+    for i in range(values.size):
+        counted = (low <= values[i]) & (values[i] <= high) & (weights[i] > 0)
+        second = accumulate(second, weights[i] * (values[i] - mean) ** 2 if counted else 0.0)
+    return mean, second / total

@@ -1,0 +1,180 @@
+"""Compiles a model's methods into loops over a block of particles."""
+
+import math
+import re
+import warnings
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+from numba import types
+from numba.core import cgutils
+from numba.core.compiler_lock import global_compiler_lock
+from numba.extending import intrinsic
+
+from sqmc.distributions.compiled import rebuild
+from sqmc.kernels import calling
+from sqmc.kernels.fixed import TableType, make_table, pack, type_for
+from sqmc.kernels.staging import DOUBLE, INTEGER, Stage, Value
+from sqmc.statespace.loops import LOOPS, Inputs
+from sqmc.statespace.record import Layout, load_record, make_record_type
+from sqmc.statespace.scope import USER_OPTIONS, Scope, with_compiled_helpers
+from sqmc.statespace.structure import Structure
+
+_MAX_OBSERVED = 128
+
+
+def block_width(structure: Structure) -> int:
+    """Return how many particles a compiled loop takes at once, so that a block stays in cache."""
+    return 256 if structure.dimension <= 4 else 128
+
+
+def block_stride(structure: Structure) -> int:
+    """Return the length of a block's rows. At a power of two they would share cache sets."""
+    return block_width(structure) + 8
+
+
+class _Argument(NamedTuple):
+    """An argument of a model's method that is already compiled code."""
+
+    kind: Any
+    code: Any
+
+
+class _LoopWriter:
+    """Writes one loop's code, given its frame."""
+
+    def __init__(self, owner: "CompiledLoops", stage: Stage, frame: Any) -> None:
+        self.owner, self.stage, self.frame = owner, stage, frame
+        self.stride = block_stride(owner.structure)
+        self.time, self.count = self._slot(calling.TIME), self._slot(calling.COUNT)
+        self.block, packed = (
+            stage.builder.inttoptr(self._slot(slot), DOUBLE.as_pointer())
+            for slot in (calling.BLOCK, calling.PARAMETERS)
+        )
+        self.record = load_record(stage, owner.layout, packed)
+
+    def _slot(self, slot: int) -> Any:
+        return self.stage.builder.load(self.stage.builder.gep(self.frame, [INTEGER(slot)]))
+
+    def _cell(self, column: Any, row: int, offset: int = 0) -> Any:
+        # Rows lie at constant offsets from one pointer, so LLVM can see that they never overlap.
+        return self.stage.builder.gep(column, [INTEGER(row * self.stride + offset)], inbounds=True)
+
+    def _read(self, cells: list[Any], shape: tuple[int, ...]) -> Any:
+        values = [Value(self.stage, self.stage.builder.load(cell)) for cell in cells]
+        return np.array(values, dtype=object) if shape else values[0]
+
+    def _call(self, name: str, *arguments: Any) -> Any:
+        stage = self.stage
+        passed = [_Argument(self.owner.record_type, self.record)] + [
+            item
+            if isinstance(item, _Argument)
+            else _Argument(type_for(np.shape(item)), pack(stage, item))
+            for item in arguments
+        ]
+        failed, code, kind = stage.call(self.owner.dispatchers[name], *zip(*passed, strict=True))
+        with cgutils.if_unlikely(stage.builder, failed):  # Leave, with the frame not marked done.
+            stage.context.call_conv.return_native_none(stage.builder)
+        return rebuild(stage, kind, code)
+
+    def write(self, loop: int) -> None:
+        """Write the loop, in one version for the first step and one for the rest."""
+        builder, structure = self.stage.builder, self.owner.structure
+        if loop in (calling.WEIGH, calling.OBSERVE) and not structure.sees_previous:
+            self._write_version(loop, False)
+        else:
+            with builder.if_else(builder.icmp_signed("==", self.time, INTEGER(0))) as branches:
+                for first, branch in zip((True, False), branches, strict=True):
+                    with branch:
+                        self._write_version(loop, first)
+        builder.store(INTEGER(1), builder.gep(self.frame, [INTEGER(calling.DONE)]))
+
+    def _write_version(self, loop: int, first: bool) -> None:
+        stage, structure = self.stage, self.owner.structure
+        cells = [
+            self._cell(self.block, structure.n_rows - 1, j) for j in range(structure.n_observed)
+        ]
+        observation = self._read(cells, structure.observation_shape)
+        with cgutils.for_range(stage.builder, self.count) as particle:
+            column = stage.builder.gep(self.block, [particle.index], inbounds=True)
+
+            def rows(start: int, shape: tuple[int, ...]) -> Any:
+                cells = [self._cell(column, start + j) for j in range(math.prod(shape))]
+                return self._read(cells, shape)
+
+            def noise(shape: tuple[int, ...]) -> Any:
+                if not (loop == calling.MOVE and structure.simulator and not first):
+                    return rows(structure.noise_row, shape)
+                table = TableType(shape, step=self.stride)
+                start = self._cell(column, structure.noise_row)
+                return _Argument(table, make_table(stage, table, start))
+
+            inputs = Inputs(
+                first,
+                _Argument(types.int64, self.time),
+                lambda: rows(0, structure.state_shape),
+                lambda: rows(structure.state_row, structure.state_shape),
+                lambda: observation,
+                noise,
+            )
+            for row, values in LOOPS[loop](self._call, structure, inputs).items():
+                for j, value in enumerate(np.asarray(values, dtype=object).flat):
+                    stage.builder.store(stage.number(value), self._cell(column, row + j))
+
+
+def _summarise(error: Exception) -> str:
+    """Reduce a numba error, which can run to pages, to its cause and the line at fault."""
+    text = re.sub(r"\x1b\[[0-9;]*m", "", str(error))
+    lines = [line.strip() for line in text.splitlines()]
+    cause = next((line for line in lines if line and not line.startswith("Failed in")), repr(error))
+    if specific := re.search(r"raised a specific error:\s+\w+: (?!Failed in)(.*)", text):
+        cause = specific.group(1)
+    place = re.search(r'File "([^"]*)", line (\d+)', text)
+    return cause[:200].rstrip(".:") + (f" ({place[1]}, line {place[2]})" if place else "")
+
+
+class CompiledLoops:
+    """The loops of one model definition. Each is compiled when first asked for."""
+
+    def __init__(self, scope: Scope, layout: Layout, structure: Structure) -> None:
+        self.layout, self.structure = layout, structure
+        methods = {name: with_compiled_helpers(method) for name, method in scope.methods.items()}
+        self.record_type = make_record_type(layout, methods)
+        self.dispatchers = {name: numba.njit(**USER_OPTIONS)(m) for name, m in methods.items()}
+        self._loops: dict[int, Any] = {}
+        #: Why a loop could not be compiled, by loop.
+        self.failures: dict[int, str] = {}
+
+    def address(self, loop: int) -> int | None:
+        """Return the address of a loop, or None if it cannot be compiled."""
+        if loop not in self._loops:
+            with global_compiler_lock:
+                if loop not in self._loops:
+                    self._loops[loop] = self._try_compile(loop)
+        return self._loops[loop] and self._loops[loop].address
+
+    def _try_compile(self, loop: int) -> Any:
+        if self.structure.n_observed > _MAX_OBSERVED:
+            self.failures[loop] = f"it has more than {_MAX_OBSERVED} observed components"
+            return None
+
+        @intrinsic
+        def body(typing_context: Any, frame: Any) -> Any:
+            def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+                _LoopWriter(self, Stage(context, builder), arguments[0]).write(loop)
+                return context.get_dummy_value()
+
+            return types.none(frame), emit
+
+        def particle_loop(frame: Any) -> None:
+            body(frame)
+
+        try:
+            with np.errstate(all="ignore"), warnings.catch_warnings():
+                warnings.simplefilter("ignore", numba.NumbaWarning)
+                signature = types.void(types.CPointer(types.int64))
+                return numba.cfunc(signature, error_model="numpy")(particle_loop)
+        except Exception as error:  # numba raises many kinds for code that it cannot handle.
+            self.failures[loop] = _summarise(error)
+            return None

@@ -1,0 +1,168 @@
+"""Declaring, converting and checking a model's fields."""
+
+import dataclasses
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+
+from sqmc.arguments import check_choice
+
+
+@dataclasses.dataclass(frozen=True)
+class Declaration:
+    """What `param` or `covariate` said about a field."""
+
+    low: float = -math.inf
+    high: float = math.inf
+    fixed: bool = False
+    matrix: str | None = None
+    is_covariate: bool = False
+
+
+def declaration_of(field: dataclasses.Field[Any]) -> Declaration:
+    """Return a field's declaration; a plain field has no bounds."""
+    return field.metadata.get("sqmc", Declaration())
+
+
+def default_of(field: dataclasses.Field[Any]) -> Any:
+    """Return a field's default, or ``dataclasses.MISSING``."""
+    factory = field.default_factory
+    return field.default if factory is dataclasses.MISSING else factory()
+
+
+def make_field(default: Any, declaration: Declaration) -> Any:
+    """Return a dataclass field. Array defaults are safe to share, as each model copies them."""
+    metadata = {"sqmc": declaration}
+    if type(default).__hash__ is None:
+        return dataclasses.field(default_factory=lambda: default, metadata=metadata)
+    return dataclasses.field(default=default, metadata=metadata)
+
+
+def param(
+    default: Any = dataclasses.MISSING,
+    *,
+    bounds: tuple[float | None, float | None] = (None, None),
+    fixed: bool = False,
+    matrix: str | None = None,
+) -> Any:
+    """Declare a model parameter with its limits.
+
+    Parameters
+    ----------
+    default : float, int or array_like, optional
+        The value used when none is given.
+    bounds : (float or None, float or None)
+        Exclusive lower and upper limits, applied to every entry of an array. They are checked
+        when a model is made, and give `fit` and `pmmh` their transforms.
+    fixed : bool, default False
+        Whether `fit` leaves the parameter alone unless it is named in ``free``.
+    matrix : {"covariance", "correlation"}, optional
+        Requires a symmetric positive semi-definite matrix, with a unit diagonal for the second.
+        A single correlation is left for `Model.require_shapes` to expand.
+    """
+    try:
+        low, high = bounds
+        low, high = -math.inf if low is None else low, math.inf if high is None else high
+        ordered = low < high
+    except (TypeError, ValueError):
+        ordered = False
+    if not ordered:
+        raise ValueError(f"bounds must be (low, high) with low < high, or None, not {bounds!r}.")
+    check_choice("matrix", matrix, (None, "covariance", "correlation"))
+    return make_field(default, Declaration(float(low), float(high), fixed, matrix))
+
+
+def covariate() -> Any:
+    """Declare an array field with one row a time step, read as ``self.name[t]``.
+
+    Its length is checked against the data. Row ``t`` goes with ``y[t]`` and with the transition
+    *into* step ``t``.
+    """
+    return make_field(dataclasses.MISSING, Declaration(fixed=True, is_covariate=True))
+
+
+def as_numbers(value: Any) -> Any:
+    """Return a Python number or a read-only int64 or float64 array; None if it is neither."""
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    if isinstance(value, numbers.Real):
+        return int(value) if isinstance(value, numbers.Integral) else float(value)
+    if not (isinstance(value, list | tuple | range) or hasattr(value, "__array__")):
+        return None
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind not in "biufO":
+            return None
+        array = array.astype(np.int64 if array.dtype.kind in "biu" else np.float64, order="C")
+    except (TypeError, ValueError):
+        return None
+    if isinstance(value, np.ma.MaskedArray):
+        array = np.ascontiguousarray(value.astype(float).filled(np.nan))
+    array.flags.writeable = False
+    return array if array.ndim else array.item()
+
+
+def _check_matrix(name: str, value: Any, kind: str) -> None:
+    matrix = np.atleast_2d(value)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise ValueError(f"{name} must be a square {kind} matrix, not of shape {np.shape(value)}.")
+    # On the correlation scale, so that the check does not depend on each component's units.
+    spread = np.sqrt(np.abs(np.diag(matrix)))
+    spread[spread == 0] = 1.0
+    scaled = matrix / np.outer(spread, spread)
+    if np.abs(scaled - scaled.T).max() > 1e-8 or np.linalg.eigvalsh(scaled)[0] < -1e-9:
+        raise ValueError(f"{name} must be symmetric and positive semi-definite, as a {kind} is.")
+    if kind == "correlation" and np.abs(np.diag(matrix) - 1).max() > 1e-8:
+        raise ValueError(f"{name} is a correlation matrix, so its diagonal must be 1.")
+
+
+def convert_field(owner: str, field: dataclasses.Field[Any], given: Any) -> Any:
+    """Return a field's value in its stored form, or say what is wrong with it."""
+    name, declared, value = f"{owner}'s {field.name}", declaration_of(field), as_numbers(given)
+    if declared.is_covariate:
+        if not isinstance(value, np.ndarray):
+            raise TypeError(f"{name} is a covariate: give a numeric array with one row a step.")
+        return value
+    if field.type in (float, "float", int, "int"):
+        if value is None or isinstance(value, np.ndarray):
+            raise TypeError(f"{name} must be a single number, not {given!r}.")
+        if field.type in (int, "int") and not float(value).is_integer():
+            raise ValueError(f"{name} must be a whole number, not {given!r}.")
+        value = int(value) if field.type in (int, "int") else float(value)
+    elif value is None:
+        if declared != Declaration() or "array" in str(field.type).lower():
+            raise TypeError(f"{name} must be a number or a regular array of them, not {given!r}.")
+        return given
+    inside = (declared.low < value) & (value < declared.high)
+    if not (inside is True or np.all(inside)):
+        if np.isfinite(value).all():
+            raise ValueError(
+                f"{name} must lie strictly between {declared.low:g} and {declared.high:g}, "
+                f"but it is {given!r}."
+            )
+        if not np.array_equal(value, default_of(field)):
+            raise ValueError(f"{name} must be finite, not {given!r}.")
+    if declared.matrix == "covariance" or (declared.matrix and np.ndim(value)):
+        _check_matrix(name, value, declared.matrix)
+    return value
+
+
+def shaped_field(
+    owner: str, field: dataclasses.Field[Any], value: Any, shape: tuple[int, ...]
+) -> Any:
+    """Return a field's value as an array of the given shape; see `Model.require_shapes`."""
+    array = np.asarray(value)
+    if array.ndim == 0 and declaration_of(field).matrix == "correlation":
+        array = np.where(np.eye(shape[0], dtype=bool), 1.0, array)
+    elif array.ndim == 0 and len(shape) == 1:
+        array = np.full(shape, array)
+    elif array.ndim < len(shape) and np.squeeze(array).shape == tuple(n for n in shape if n != 1):
+        array = array.reshape(shape)
+    if array.shape != shape:
+        raise ValueError(
+            f"{owner}'s {field.name} has shape {array.shape}, but the other parameters call for "
+            f"{shape}."
+        )
+    return convert_field(owner, field, array.astype(np.float64))
