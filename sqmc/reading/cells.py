@@ -1,0 +1,120 @@
+"""What one cell holds: a number, a date, a missing value or a word."""
+
+import enum
+import re
+from dataclasses import dataclass, field
+
+
+class Kind(enum.Enum):
+    """The kinds of cell, and of column."""
+
+    MISSING = enum.auto()
+    NUMBER = enum.auto()
+    DATE = enum.auto()
+    TIME = enum.auto()
+    WORD = enum.auto()
+
+
+class StoredNumber(str):
+    """The digits of a number from a binary file, whose point is certainly a decimal point."""
+
+    __slots__ = ()
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A file's rows of trimmed cells, titles and footers included. A blank line has no cells."""
+
+    rows: list[list[str]]
+    #: The line on which each row starts, counted from 1.
+    lines: list[int]
+    #: None for a workbook or an array.
+    separator: str | None = None
+    #: Every line of a text file, untouched.
+    text: list[str] = field(default_factory=list)
+
+    @property
+    def unit(self) -> str:
+        """What the user's editor calls a row."""
+        return "row" if self.separator is None else "line"
+
+
+# Typographic and full-width signs, and the spaces and apostrophes that group thousands.
+_SIGNS = str.maketrans(
+    "\u2212\u2013\uff0d\uff0b\uff0e\uff0c\u00a0\u202f\u2009\u2019'", "---+.,     "
+)
+_UNIT = r"(?:US|R|A|C|HK|NZ)?[$€£¥₹₩₽%]|USD|EUR|GBP|JPY|CHF"
+_DRESSED = re.compile(
+    rf"(?P<open>\()?(?P<sign>[-+])? ?(?P<before>{_UNIT})? ?(?P<inner>[-(])?"
+    rf"(?P<digits>[.,]?\d(?:[\d., ]*\d)?\.?(?:[eEdD][-+]?\d+)?)"
+    rf" ?(?P<after>{_UNIT})?(?P<close>[-)])?"
+)
+_EXPONENT = r"(?:[eEdD][-+]?\d+)?"
+#: The digits of a number under each decimal mark. Groups of two are India's lakh and crore.
+SPELLINGS = {
+    ".": re.compile(
+        rf"(?:(?:\d+|[1-9]\d{{0,2}}(?:[, ]\d{{3}})+|[1-9]\d?(?:,\d\d)+,\d{{3}})(?:\.\d*)?|\.\d+)"
+        rf"{_EXPONENT}"
+    ),
+    ",": re.compile(rf"(?:(?:\d+|[1-9]\d{{0,2}}(?:[. ]\d{{3}})+)(?:,\d+)?|,\d+){_EXPONENT}"),
+}
+PLAIN_NUMBER = re.compile(r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?")
+INFINITY = re.compile(r"[-+]?(?:inf|infinity|∞)", re.IGNORECASE)
+SPREADSHEET_ERROR = re.compile(r"#[A-Z/0_]+[!?]|#N/A.*|#{3,}", re.IGNORECASE)
+
+MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+MONTH_NAME = (
+    r"(?:jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?"
+    r"|sep(?:t|tember)?|oct(?:ober)?|nov(?:ember)?|dec(?:ember)?)"
+)
+CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]m)?(?: ?(?:z|utc|gmt|[-+]\d\d(?::?\d\d)?))?"
+_DAY = r"\d{1,2}(?:st|nd|rd|th)?"
+_DATE = re.compile(
+    r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
+    r"(?:\d{4}[-/.]\d{1,2}[-/.]\d{1,2}|\d{1,2}[-/.] ?\d{1,2}[-/.] ?(?:\d{4}|\d\d)"
+    r"|\d{4}[-/m]\d{1,2}|\d{1,2}/\d{4}|\d{4}[-: ]?q[1-4]|q[1-4][-/ ]?\d{4}|\d{4}-?w\d\d"
+    r"|\d{4}年\d{1,2}月(?:\d{1,2}日)?|\d{8}(?=[t ]\d\d?:)"
+    rf"|(?:(?:{_DAY}|\d{{4}})[-/. ]{{0,2}})?{MONTH_NAME}[-/., ]{{0,2}}(?:{_DAY}[-/, ]{{1,2}})?"
+    rf"(?:\d{{4}}|\d\d)|\d{{4}}[- ]{MONTH_NAME})"
+    rf"(?:(?:t|,? +){CLOCK})?",
+    re.IGNORECASE,
+)
+_TIME = re.compile(CLOCK, re.IGNORECASE)
+
+
+def undress(cell: str) -> tuple[bool, str, str] | None:
+    """Split a number such as ``($1,200.50)`` into (is it negative, digits, unit)."""
+    match = _DRESSED.fullmatch(cell.translate(_SIGNS)) if len(cell) < 400 else None
+    if match is None:
+        return None
+    marks = "".join(match[part] or "" for part in ("open", "sign", "inner", "close"))
+    if marks not in ("", "+", "-", "()") or (match["before"] and match["after"]):
+        return None
+    if not any(spelling.fullmatch(match["digits"]) for spelling in SPELLINGS.values()):
+        return None
+    return marks in ("-", "()"), match["digits"], match["before"] or match["after"] or ""
+
+
+def kind_of(cell: str, missing: frozenset[str]) -> Kind:
+    """Classify a cell by its shape. Whether a date exists is checked when it is read."""
+    if cell.lower() in missing:
+        return Kind.MISSING
+    if PLAIN_NUMBER.fullmatch(cell):
+        return Kind.NUMBER
+    if _DATE.fullmatch(cell):
+        return Kind.DATE
+    if _TIME.fullmatch(cell):
+        return Kind.TIME
+    return Kind.NUMBER if INFINITY.fullmatch(cell) or undress(cell) else Kind.WORD
+
+
+def is_comment(row: list[str]) -> bool:
+    """Is this a ``#`` comment or a code fence, as opposed to ``#N/A`` or a label like ``#1``?"""
+    if not row or not row[0].startswith(("#", "```")):
+        return False
+    return not (SPREADSHEET_ERROR.fullmatch(row[0]) or row[0][1:2].isdigit())
+
+
+def spread(n: int, size: int = 200) -> range:
+    """Positions of about ``size`` rows spread over all ``n``."""
+    return range(0, n, max(1, n // size) | 1)  # An odd stride, for files with alternate blanks.

@@ -1,0 +1,133 @@
+"""Column names from the rows above a table's body."""
+
+import re
+from dataclasses import dataclass, field
+
+from .cells import Grid, Kind, is_comment, kind_of
+from .names import names_index
+from .options import ONE_COLUMN, WHITESPACE, Options, count, show
+
+_UNITS = re.compile(r"|[(\[].*[)\]]|\W+|USD|EUR|GBP|units?|percent|pct|kg|[mck]?m|\w{1,3}/\w{1,3}")
+
+
+@dataclass(frozen=True)
+class Header:
+    """The column names, if there are any, and the rows of the grid that they came from."""
+
+    names: list[str] = field(default_factory=list)
+    aliases: list[list[str]] = field(default_factory=list)
+    rows: list[int] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+def read_header(
+    grid: Grid,
+    above: list[int],
+    body: list[int],
+    kinds: list[Kind],
+    header: bool | None,
+    options: Options,
+) -> Header:
+    """Read the names from the last rows of ``above`` that fit the body."""
+    plain = [i for i in above if not is_comment(grid.rows[i])]
+    found: dict[int, list[str]] = {}
+    # A comment holds the names only when nothing else does, as numpy.savetxt writes them.
+    for candidates in (plain, above[-1:]):
+        for i in reversed(candidates):
+            if found and i + 1 not in found:
+                break
+            names = _fit(grid, i, body, kinds, options, nearest=not found)
+            if names is None:
+                break
+            found[i] = names
+        if found:
+            break
+    if not found:
+        if header:
+            raise ValueError(
+                f"--header was given, but {grid.unit} {grid.lines[above[0]]} does not have one "
+                f"name for each of the {len(kinds)} columns. Pass over it with --skip-rows."
+            )
+        return Header()
+
+    def merit(i: int) -> tuple[bool, int, bool, int]:
+        names = set(found[i]) - {""}
+        return not all(map(_UNITS.fullmatch, names)), len(names), any(map(names_index, names)), i
+
+    best, rows = max(found, key=merit), sorted(found)
+    if len(kinds) == 1 and len(rows) > 1 and best == rows[-1] and " " not in found[best - 1][0]:
+        raise ValueError(
+            f"{show(found[best][0])} ({grid.unit} {grid.lines[best]}) may be the column's name, "
+            f"or a stray word under the name {show(found[best - 1][0])}. If it is the name, use "
+            f"--skip-rows {grid.lines[best] - 1}; if it marks a missing value, use --missing."
+        )
+    # Rows above the names that do not span the table are titles.
+    spanning = [i for i in rows if sum(map(bool, found[i])) > 1 and grid.separator != WHITESPACE]
+    rows = [i for i in rows if i >= best or i in spanning]
+    aliases = [found[i] for i in rows if i != best]
+    names = [
+        name or next((other[j] for other in aliases if j < len(other) and other[j]), "")
+        for j, name in enumerate(found[best])
+    ]
+    notes = []
+    if aliases or (header is None and len(names) == 1 and re.search(r"\b\d", names[0])):
+        notes.append(
+            f"Took {grid.unit} {grid.lines[best]} for the column names, and the data from "
+            f"{grid.unit} {grid.lines[body[0]]} on."
+        )
+    return Header(names, aliases, rows, notes)
+
+
+def _fit(
+    grid: Grid, i: int, body: list[int], kinds: list[Kind], options: Options, *, nearest: bool
+) -> list[str] | None:
+    """Return row ``i`` as one name per column, or None if it is a title."""
+    names = [" ".join(cell.split()) for cell in grid.rows[i]]
+    if is_comment(names):
+        if names[0].startswith("```") or any(":" in name for name in names):
+            return None
+        if names[0] != "#" or grid.separator == WHITESPACE:
+            names[0] = names[0].lstrip("# ")
+        if grid.separator == WHITESPACE and not names[0]:
+            del names[0]
+        if len(names) != len(kinds) or (grid.separator == ONE_COLUMN and " " in names[0]):
+            return None
+    used = max(j + 1 for j, kind in enumerate(kinds) if kind is not Kind.MISSING)
+    if grid.separator == WHITESPACE and len(names) > used:
+        # Names with spaces in them, set apart by wider gaps.
+        names = re.split(r"\s{2,}|\t", grid.text[grid.lines[i] - 1].strip())
+        return names if len(names) == used else None
+    if len(names) >= used:
+        while len(names) > used and not names[-1]:
+            names.pop()
+        padded_title = bool(names[0]) and not any(names[1:]) and kinds.count(Kind.NUMBER) > 0
+        return None if padded_title and used > 1 and not names_index(names[0]) else names
+    if len(names) == used - 1 and kinds[:2] == [Kind.DATE, Kind.TIME] and names_index(names[0]):
+        return [names[0], "", *names[1:]]
+    if len(names) == used - 1 and _has_row_names(grid, i, body, options):
+        return ["", *names]
+    is_list = len(names) > 1 and ", " not in grid.text[grid.lines[i] - 1] if grid.text else False
+    if nearest and is_list and grid.separator != WHITESPACE and len(body) > 1:
+        raise ValueError(
+            f"The header on line {grid.lines[i]} has {count(len(names), 'name')}, but line "
+            f"{grid.lines[body[0]]} has {count(used, 'cell')}. Quote numbers that hold the "
+            f"separator, or if that line is a title, use --skip-rows {grid.lines[i]}."
+        )
+    return None
+
+
+def _has_row_names(grid: Grid, i: int, body: list[int], options: Options) -> bool:
+    """Is this R's ``write.table`` layout, whose header has no name for the row names?"""
+    if not grid.text:
+        return False
+    if grid.text[grid.lines[body[0]] - 1].lstrip().startswith('"'):
+        return grid.text[grid.lines[i] - 1].lstrip().startswith('"')
+    firsts = [grid.rows[k][0] for k in body]
+    if firsts == [str(k + 1) for k in range(len(firsts))]:
+        return len(firsts) > 1 and not names_index(grid.rows[i][0])
+    # Under a comma, a row one cell too long is more often a number split at its own comma.
+    return (
+        grid.separator != ","
+        and not names_index(grid.rows[i][0])
+        and all(kind_of(cell, options.missing) is not Kind.NUMBER for cell in firsts[:50])
+    )

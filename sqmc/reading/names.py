@@ -1,0 +1,52 @@
+"""Column names that mark time or count rows."""
+
+import re
+
+#: Names that mean time whatever the column holds.
+DATE_NAMES = frozenset(
+    {"date", "dates", "datetime", "timestamp", "datum", "fecha", "dato", "yyyymmdd", "yyyymm"}
+    | {"yearmonth", "julday", "julianday", "julian", "mjd", "日期", "日付", "дата"}
+)
+#: Parts of a date, largest first.
+CALENDAR_NAMES = {
+    "year": {"year", "yr", "yyyy", "jahr", "année", "annee", "año", "ano", "anno", "jaar", "год"},
+    "quarter": {"quarter", "qtr"},
+    "month": {"month", "mon", "mo", "monat", "mois", "mes"},
+    "week": {"week", "wk", "epiweek"},
+    "day_of_year": {"doy", "yday", "dayofyear"},
+    "day": {"day", "dy", "tag", "jour", "dia", "día"},
+    "hour": {"hour"},
+    "minute": {"minute"},
+}
+#: Names that an index often has, but data may too: T is also a temperature.
+COUNTER_NAMES = frozenset(
+    {"t", "time", "times", "index", "idx", "id", "i", "obs", "step", "timestep", "period", "row"}
+    | {"rownames", "unnamed", "no", "nr", "zeit", "temps", "days", "years", "weeks", "months"}
+    | {"epoch", "data", "trial"}
+)
+
+
+def plain_name(name: str) -> str:
+    """The letters of a name, without case or a bracketed unit: ``Time (s)`` gives ``time``."""
+    if name.strip() == "#":
+        return "row"
+    name = re.sub(r"\(.*\)|\[.*\]", "", name.casefold())
+    return "unnamed" if name.startswith("unnamed") else re.sub(r"[\W_]", "", name)
+
+
+def calendar_part(name: str) -> str | None:
+    """The part of a date that a name means, if any."""
+    plain = plain_name(name)
+    return next((part for part, names in CALENDAR_NAMES.items() if plain in names), None)
+
+
+def names_date(name: str) -> bool:
+    """Does the name say that the column holds dates, as ``Trade Date`` does?"""
+    last_word = re.split(r"[\W_]+", name.casefold())[-1]
+    to_date = re.search(r"to[\W_]date", name, re.IGNORECASE)
+    return plain_name(name) in DATE_NAMES or (last_word == "date" and not to_date)
+
+
+def names_index(name: str) -> bool:
+    """Could the name be that of an index?"""
+    return names_date(name) or calendar_part(name) is not None or plain_name(name) in COUNTER_NAMES

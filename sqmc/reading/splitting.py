@@ -1,0 +1,153 @@
+"""From text to a grid of cells: find the separator and split on it."""
+
+import csv
+import re
+from itertools import pairwise
+
+from .cells import Grid, Kind, is_comment, kind_of, spread
+from .options import ONE_COLUMN, WHITESPACE, Options
+from .sources import check_size
+
+_CANDIDATES = ("\t", ";", "|", ",", WHITESPACE)
+_TOKEN = re.compile(r'"((?:[^"\\]|\\.|"")*)"(?![^ \t])|([^ \t]+)')
+_ONE_NUMBER = re.compile(
+    r"[-+\u2212]?(?:\d+(?:\.\d{3})*,\d+(?:[eE][-+]?\d+)?|\d+(?:,\d{3})+\.?\d*)"
+)
+
+
+def split_text(text: str, options: Options) -> Grid:
+    """Split text into rows of cells, leaving out the lines that the options skip."""
+    text = text.replace("\ufeff", "").replace("\u200b", "").removesuffix("\x1a")
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    if listed := re.fullmatch(r"\s*\[([^][]*)\]\s*", text):  # A Python or JSON list.
+        text = listed[1].replace("\n", " ")
+    check_size(n_rows=text.count("\n"))
+    lines = text.removesuffix("\n").split("\n")
+    start, stop, separator = options.skip_rows, len(lines), options.separator
+    if declared := re.fullmatch(r'"?sep=(.)"?[,; ]*', lines[0], re.IGNORECASE):
+        start = max(start, 1)
+        separator = declared[1] if separator is None else separator
+    if options.skip_footer:
+        while stop and not lines[stop - 1].strip():
+            stop -= 1
+        stop = max(0, stop - options.skip_footer)
+    kept = lines[start:stop]
+    if separator is None:
+        separator = _find_separator(kept, options)
+    if separator == WHITESPACE:
+        check_size(n_cells=_count_words(text))
+    elif separator != ONE_COLUMN:
+        check_size(n_cells=text.count(separator) + len(kept))
+    if separator in (WHITESPACE, ONE_COLUMN) or '"' not in text:
+        rows = [_split_line(line, separator) for line in kept]
+        return Grid(rows, list(range(start + 1, start + len(kept) + 1)), separator, lines)
+    return Grid(*_split_quoted(kept, start, separator, options), separator, lines)
+
+
+def _count_words(text: str) -> int:
+    return sum(len(text[i : i + 2**20].split()) for i in range(0, len(text), 2**20))
+
+
+def _split_line(line: str, separator: str) -> list[str]:
+    stripped = line.strip()
+    if not stripped and (separator != "\t" or "\t" not in line):
+        return []
+    if separator == ONE_COLUMN:
+        quoted = len(stripped) > 1 and stripped[0] == stripped[-1] == '"'
+        return [stripped[1:-1].strip() if quoted else stripped]
+    if separator == WHITESPACE:
+        return [(quoted or bare).strip() for quoted, bare in _TOKEN.findall(stripped)]
+    if '"' not in line:
+        return [cell.strip() for cell in line.split(separator)]
+    try:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    except csv.Error:
+        return [stripped]
+    return [cell.strip() for cell in cells]
+
+
+def _split_quoted(
+    lines: list[str], start: int, separator: str, options: Options
+) -> tuple[list[list[str]], list[int]]:
+    """Split lines whose quoted cells may hold separators and line breaks."""
+    # A quotation mark in a comment opens nothing.
+    fed = (line.replace('"', "") if line.startswith("# ") else line for line in lines)
+    reader = csv.reader((line + "\n" for line in fed), delimiter=separator, skipinitialspace=True)
+    rows, numbers, done = [], [], 0
+    try:
+        for cells in reader:
+            if reader.line_num > done + 1 and _swallows_rows(cells, separator, options):
+                raise csv.Error
+            blank = len(cells) == 1 and not lines[done].strip()
+            rows.append([] if blank else [cell.strip() for cell in cells])
+            numbers.append(start + done + 1)
+            done = reader.line_num
+    except csv.Error:
+        raise ValueError(
+            f"A quotation mark on line {start + done + 1} is not closed, so it would swallow the "
+            "rows below. Close or remove it; --skip-rows passes over a title."
+        ) from None
+    return rows, numbers
+
+
+def _swallows_rows(cells: list[str], separator: str, options: Options) -> bool:
+    inner = (line.split(separator) for cell in cells for line in cell.split("\n")[1:])
+    return any(
+        len(parts) > 1 and any(kind_of(p.strip(), options.missing) is Kind.NUMBER for p in parts)
+        for parts in inner
+    )
+
+
+def _find_separator(lines: list[str], options: Options) -> str:
+    """Choose the separator that leaves the most digits inside whole numbers and dates."""
+    filled = [line for line in lines if line.strip() and not is_comment([line.split(",")[0]])]
+    sample = [filled[i][:2000] for i in spread(len(filled), 60)]
+    best, best_score = ONE_COLUMN, 0
+    for separator in _CANDIDATES:
+        score = votes = 0
+        for line in sample:
+            cells = _split_line(line, separator)
+            kinds = [kind_of(cell, options.missing) for cell in cells]
+            if Kind.NUMBER in kinds or Kind.DATE in kinds:
+                votes += 1 if len(cells) > 1 else -1
+                whole = (c for c, kind in zip(cells, kinds, strict=True) if kind is not Kind.WORD)
+                score += sum(character.isdigit() for cell in whole for character in cell)
+        if votes >= 0 and score > best_score and _splits_numbers(sample, separator, options):
+            best, best_score = separator, score
+    if best == "," and _commas_are_inside_numbers(filled, options):
+        return ONE_COLUMN
+    if best == WHITESPACE and _spaces_are_inside_cells(sample, options):
+        return ONE_COLUMN
+    return best
+
+
+def _splits_numbers(sample: list[str], separator: str, options: Options) -> bool:
+    """Does the separator split any line that starts like data? One in a title is no evidence."""
+    rows = [cells for line in sample if len(cells := _split_line(line, separator)) > 1]
+    return len(rows) > 1 or any(kind_of(row[0], options.missing) is not Kind.WORD for row in rows)
+
+
+def _spaces_are_inside_cells(sample: list[str], options: Options) -> bool:
+    """Is this a lone column of dates such as ``2 Jan 2020``, whose parts are not data?"""
+    dates = sum(kind_of(line.strip(), options.missing) is Kind.DATE for line in sample)
+    return 2 * dates > len(sample)
+
+
+def _commas_are_inside_numbers(lines: list[str], options: Options) -> bool:
+    """Tell a column of numbers such as ``12,5`` from two columns of whole numbers."""
+    lines = [line.strip() for line in lines]
+    starts = [i for i, line in enumerate(lines) if re.match(r'"?[-+\u2212]?\d', line)]
+    split = [lines[i] for i in starts if "," in lines[i]]
+    if not split or not all(_ONE_NUMBER.fullmatch(line) for line in split):
+        return False
+    if options.decimal == ",":
+        return True
+    heading = lines[starts[0] - 1] if starts[0] else ""
+    if len(_split_line(heading, ",")) > 1 and ", " not in heading:
+        return False
+    # Nobody writes a whole number as 05 or -0.
+    if any(re.search(r",0\d|^[-\u2212]0,", line) for line in split) or len(split) < len(starts):
+        return True
+    firsts = [float(line.partition(",")[0].replace("\u2212", "-")) for line in split]
+    counts_rows = len(firsts) > 2 and {b - a for a, b in pairwise(firsts)} in ({1}, {-1})
+    return bool(heading) and not counts_rows

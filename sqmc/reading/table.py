@@ -1,0 +1,99 @@
+"""The table found in a file: its columns of text, with their names and line numbers."""
+
+from dataclasses import dataclass, field
+
+from .cells import Kind
+from .options import Selector, show
+
+
+@dataclass(frozen=True)
+class Blank:
+    """A row with nothing in it, in or next to the table."""
+
+    line: int
+    #: Is it more likely a row of missing values than spacing, if the table has no index?
+    is_step: bool
+    #: Could it be either? A blank line after the last value is plainly spacing.
+    doubtful: bool
+
+
+@dataclass(frozen=True)
+class Table:
+    """The body of a file, column by column."""
+
+    columns: list[list[str]]
+    kinds: list[Kind]
+    #: One per column; empty where the file gives none.
+    names: list[str]
+    #: The line of each row.
+    lines: list[int]
+    separator: str | None
+    has_header: bool
+    #: Other rows of a header of several rows, whose names also select a column.
+    aliases: list[list[str]] = field(default_factory=list)
+    blanks: list[Blank] = field(default_factory=list)
+    #: For a series written along one line, that line; ``lines`` then counts its values.
+    only_line: int | None = None
+    #: Was a comma inside quotes the only sign of the separator?
+    quoted: bool = False
+
+    @property
+    def unit(self) -> str:
+        """What the user's editor calls a row."""
+        return "row" if self.separator is None else "line"
+
+    def place(self, row: int) -> str:
+        """Where a row of the body is in the file."""
+        if self.only_line is not None:
+            return f"{self.unit} {self.only_line}, value {self.lines[row]}"
+        return f"{self.unit} {self.lines[row]}"
+
+    def label(self, column: int) -> str:
+        """What messages call a column."""
+        name = self.names[column]
+        return f"column {column + 1} ({show(name)})" if name else f"column {column + 1}"
+
+    def cell(self, row: int, column: int) -> str:
+        """A cell's text and place, to start a message."""
+        where = "" if len(self.columns) == 1 else f", {self.label(column)}"
+        return f"{show(self.columns[column][row])} ({self.place(row)}{where})"
+
+    def listing(self, columns: list[int] | range) -> str:
+        """Several columns' labels, for a message."""
+        more = f" and {len(columns) - 12:,} more" if len(columns) > 12 else ""
+        return ", ".join(self.label(j) for j in columns[:12]) + more
+
+    def find(self, selector: Selector, flag: str) -> int:
+        """The column with this name, in any case, or failing that at this position."""
+        if isinstance(selector, str) and selector.strip():
+            for simplify in (str.strip, _fold, _letters):
+                for names in (self.names, *self.aliases):
+                    wanted = simplify(selector)
+                    found = [j for j, name in enumerate(names) if simplify(name) == wanted != ""]
+                    if len(found) == 1:
+                        return found[0]
+                    if found:
+                        raise ValueError(
+                            f"{flag} {selector!r} fits {self.listing(found)}. "
+                            f"Give the position instead, as in {flag} {found[0] + 1}."
+                        )
+        if str(selector).strip().isdecimal() and 1 <= int(selector) <= len(self.columns):
+            return int(selector) - 1
+        raise ValueError(
+            f"There is no column {selector!r}. {flag} takes a name or a position counted from 1; "
+            f"the file has {self.listing(range(len(self.columns)))}."
+        )
+
+
+def _fold(name: str) -> str:
+    import unicodedata
+
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def _letters(name: str) -> str:
+    """Make ``adj_close``, ``Adj.Close`` and ``Adj Close`` equal, but not ``1.5`` and ``15``."""
+    folded = _fold(name)
+    if not any(character.isalpha() for character in folded):
+        return folded
+    return folded.replace(".", " ").replace("_", " ")

@@ -1,0 +1,176 @@
+"""From a column of text to numbers, under one decimal mark for the whole column."""
+
+import re
+import shlex
+
+import numpy as np
+
+from sqmc.arguments import FloatArray
+
+from .cells import INFINITY, PLAIN_NUMBER, SPELLINGS, Kind, StoredNumber, spread, undress
+from .options import Options, show
+from .table import Table
+
+_MARK_NAMES = {".": "point", ",": "comma"}
+
+
+def read_numbers(table: Table, column: int, options: Options, notes: list[str]) -> FloatArray:
+    """Return a column as floats of shape (T,), with NaN where a value is missing."""
+    cells = table.columns[column]
+    present = [i for i, cell in enumerate(cells) if cell.lower() not in options.missing]
+    values = np.full(len(cells), np.nan)
+    plain = options.decimal != "," and all(PLAIN_NUMBER.fullmatch(cells[i]) for i in present)
+    if plain and not _points_may_group(table, column, present, options):
+        values[present] = [float(cells[i]) for i in present]
+    else:
+        values[present] = _read_dressed(table, column, present, options, notes)
+    for mark in options.missing:  # So that --missing -999 also finds -999.00.
+        if PLAIN_NUMBER.fullmatch(mark):
+            values[values == float(mark)] = np.nan
+    if np.isinf(values).any():
+        row = int(np.isinf(values).argmax())
+        raise ValueError(
+            f"{table.cell(row, column)} is infinite. Correct it, or read it as missing with "
+            f"{missing_flag(cells[row])}."
+        )
+    return values
+
+
+def missing_flag(cell: str) -> str:
+    """The flag that reads this cell as missing, ready for a shell."""
+    if len(cell) > 50 or not cell.isprintable():
+        return "--missing"
+    return f"--missing{'=' if cell.startswith('-') else ' '}{shlex.quote(cell)}"
+
+
+def _valid_marks(digits: str) -> list[str]:
+    return [mark for mark, spelling in SPELLINGS.items() if spelling.fullmatch(digits)]
+
+
+def _points_may_group(table: Table, column: int, present: list[int], options: Options) -> bool:
+    """Could every point in a column of plain numbers separate thousands, as in 1.234?"""
+    cells = table.columns[column]
+    return options.decimal is None and all(
+        SPELLINGS[","].fullmatch(cells[i].lstrip("+-")) and not isinstance(cells[i], StoredNumber)
+        for i in present
+    )
+
+
+def _read_dressed(
+    table: Table, column: int, present: list[int], options: Options, notes: list[str]
+) -> list[float]:
+    cells = table.columns[column]
+    parts: dict[int, tuple[bool, str, str]] = {}
+    for i in present:
+        if isinstance(cells[i], StoredNumber) or INFINITY.fullmatch(cells[i]):
+            continue
+        if (part := undress(cells[i])) is None:
+            raise ValueError(_stray_word(table, i, column))
+        parts[i] = part
+    _check_units(table, column, {i: parts[i][2] if i in parts else "" for i in present}, notes)
+    mark = _decimal_mark(table, column, {i: part[1] for i, part in parts.items()}, options, notes)
+    to_plain = str.maketrans({" ": "", ",": "", ".": "", "d": "e", "D": "e"} | {mark: "."})
+    values = []
+    for i in present:
+        if i in parts:
+            size = float(parts[i][1].translate(to_plain))
+            values.append(-size if parts[i][0] else size)
+        else:
+            values.append(float(cells[i].replace("∞", "inf")))
+    return values
+
+
+def _stray_word(table: Table, row: int, column: int) -> str:
+    cell = table.columns[column][row]
+    if cell.startswith("=") and table.separator is None:
+        return (
+            f"{table.cell(row, column)} is a formula whose value was never stored. Open the "
+            "workbook in a spreadsheet and save it again."
+        )
+    advice = f"Correct it, or read it as missing with {missing_flag(cell)}."
+    if table.only_line is None and row < 5:
+        advice += f" If the data start below it, use --skip-rows {table.lines[row]}."
+    elif table.only_line is None and row >= len(table.lines) - 5:
+        advice += " If the data end above it, use --skip-footer."
+    return f"{table.cell(row, column)} is not a number. {advice}"
+
+
+def _check_units(table: Table, column: int, units: dict[int, str], notes: list[str]) -> None:
+    first = next((i for i in units if units[i]), None)
+    if first is None:
+        return
+    # 5 among dollars is $5, but 0.05 among percentages may be 5%.
+    allowed = {units[first]} if units[first] == "%" else {units[first], ""}
+    for i, unit in units.items():
+        if unit not in allowed:
+            raise ValueError(
+                f"{table.cell(i, column)} and {table.cell(first, column)} are in different "
+                "units. Write the column in one unit, or leave a value out with --missing."
+            )
+    notes.append(f"Dropped the {units[first]} in {table.label(column)}, without rescaling.")
+
+
+def _decimal_mark(
+    table: Table, column: int, digits: dict[int, str], options: Options, notes: list[str]
+) -> str:
+    """Settle the decimal mark from the option, the column, the other columns or the separator."""
+    proof: dict[str, int] = {}
+    doubtful = None
+    for i, text in digits.items():
+        marks = _valid_marks(text)
+        if len(marks) == 1:
+            proof.setdefault(marks[0], i)
+        elif doubtful is None and re.search("[.,]", text):
+            doubtful = i
+    if options.decimal is not None:
+        for mark, i in proof.items():
+            if mark != options.decimal:
+                raise ValueError(
+                    f"{table.cell(i, column)} is not a number under --decimal "
+                    f"{options.decimal!r}. Correct it, or change --decimal."
+                )
+        return options.decimal
+    if len(proof) == 2:
+        raise ValueError(
+            f"{table.cell(proof['.'], column)} needs a decimal point, but "
+            f"{table.cell(proof[','], column)} a decimal comma. Write the column one way; "
+            "--decimal says which, and --separator splits columns that ran together."
+        )
+    if doubtful is None:
+        return next(iter(proof), ".")
+    if proof:
+        mark = next(iter(proof))
+    else:
+        mark = _mark_from_context(table, column, doubtful, digits[doubtful])
+    if mark not in digits[doubtful] or (mark == "," and not proof):
+        role = "decimal mark" if mark in digits[doubtful] else "thousands separator"
+        sign = "comma" if "," in digits[doubtful] else "point"
+        notes.append(
+            f"Read the {sign} in {table.cell(doubtful, column)} as a {role}; --decimal sets "
+            "the decimal mark."
+        )
+    return mark
+
+
+def _mark_from_context(table: Table, column: int, row: int, digits: str) -> str:
+    others = set()
+    for j, cells in enumerate(table.columns):
+        if j != column and table.kinds[j] is Kind.NUMBER:
+            for i in spread(len(cells)):
+                part = None if isinstance(cells[i], StoredNumber) else undress(cells[i])
+                if part and len(marks := _valid_marks(part[1])) == 1:
+                    others.add(marks[0])
+    if len(others) == 1:
+        return others.pop()
+    if not others:
+        if "." in digits and table.separator != ";":
+            return "."
+        if "," in digits and table.separator == ";":
+            return ","
+        if "," in digits and (table.separator == "," or table.quoted):
+            return "."
+    sign = "." if "." in digits else ","
+    raise ValueError(
+        f"The {_MARK_NAMES[sign]} in {table.cell(row, column)} may be a decimal mark or separate "
+        f"thousands. Name the decimal mark with --decimal {show('.')} or --decimal {show(',')}."
+    )
