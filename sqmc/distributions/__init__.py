@@ -1,21 +1,41 @@
 """Distributions for models: each has ``ppf`` and ``logpdf``, compiled and on arrays."""
 
 from sqmc.distributions.base import Distribution
+from sqmc.distributions.beta import Beta
 from sqmc.distributions.binomial import Binomial
+from sqmc.distributions.categorical import Categorical
+from sqmc.distributions.exponential import Exponential
+from sqmc.distributions.gamma import Gamma
 from sqmc.distributions.independent import Independent
+from sqmc.distributions.inverse_gamma import InverseGamma
+from sqmc.distributions.laplace import Laplace
+from sqmc.distributions.log_normal import LogNormal
 from sqmc.distributions.multivariate_normal import MvNormal
 from sqmc.distributions.negative_binomial import NegativeBinomial
 from sqmc.distributions.normal import Normal
 from sqmc.distributions.point_mass import PointMass
 from sqmc.distributions.poisson import Poisson
+from sqmc.distributions.student_t import StudentT
+from sqmc.distributions.truncated_normal import TruncatedNormal
+from sqmc.distributions.uniform import Uniform
 
 __all__ = [
+    "Beta",
     "Binomial",
+    "Categorical",
     "Distribution",
+    "Exponential",
+    "Gamma",
     "Independent",
+    "InverseGamma",
+    "Laplace",
+    "LogNormal",
     "MvNormal",
     "NegativeBinomial",
     "Normal",
     "PointMass",
     "Poisson",
+    "StudentT",
+    "TruncatedNormal",
+    "Uniform",
 ]

@@ -6,10 +6,11 @@ from sqmc.distributions.base import Distribution
 from sqmc.distributions.scalar import is_count, is_probability, on_floats, restrict
 from sqmc.kernels.count_quantiles import binomial_quantile
 from sqmc.kernels.gamma_density import log_gamma_density
-from sqmc.maths import elementwise, where
+from sqmc.kernels.lanes import lane_by_lane
+from sqmc.maths import where
 
 
-@elementwise
+@lane_by_lane
 def _quantile(n: float, p: float, u: float) -> float:
     return binomial_quantile(n, p, u)
 

@@ -7,10 +7,11 @@ from sqmc.distributions.base import Distribution
 from sqmc.distributions.scalar import is_count, is_probability, on_floats, positive, restrict
 from sqmc.kernels.count_quantiles import negative_binomial_quantile
 from sqmc.kernels.gamma_density import log_gamma_density
-from sqmc.maths import elementwise, log, where
+from sqmc.kernels.lanes import lane_by_lane
+from sqmc.maths import log, where
 
 
-@elementwise
+@lane_by_lane
 def _quantile(n: float, p: float, u: float) -> float:
     return negative_binomial_quantile(n, p, u)
 

@@ -7,10 +7,11 @@ from sqmc.distributions.base import Distribution
 from sqmc.distributions.scalar import is_count, on_floats, restrict
 from sqmc.kernels.count_quantiles import poisson_quantile
 from sqmc.kernels.gamma_density import log_gamma_density
-from sqmc.maths import elementwise, where
+from sqmc.kernels.lanes import lane_by_lane
+from sqmc.maths import where
 
 
-@elementwise
+@lane_by_lane
 def _quantile(rate: float, u: float) -> float:
     return poisson_quantile(rate, u)
 

@@ -13,6 +13,14 @@ from sqmc.maths import floor, where
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 
+def as_floats(operands: list[Any]) -> list[Any]:
+    """Return the operands all as staged values, if one is, and otherwise as NumPy floats."""
+    stage = find_stage(operands)
+    if stage is None:
+        return [np.asarray(operand, dtype=float)[()] for operand in operands]
+    return [Value(stage, stage.number(operand)) for operand in operands]
+
+
 def on_floats(method: Method) -> Method:
     """Hand a method its argument and the law's parameters as floats, all of one kind.
 
@@ -22,16 +30,11 @@ def on_floats(method: Method) -> Method:
 
     @functools.wraps(method)
     def converted(law: Any, x: Any) -> Any:
-        operands = [x, *vars(law).values()]
-        stage = find_stage(operands)
-        if stage is None:
-            operands = [np.asarray(operand, dtype=float)[()] for operand in operands]
-        else:
-            operands = [Value(stage, stage.number(operand)) for operand in operands]
+        x, *parameters = as_floats([x, *vars(law).values()])
         twin = object.__new__(type(law))
-        vars(twin).update(zip(vars(law), operands[1:], strict=True))
+        vars(twin).update(zip(vars(law), parameters, strict=True))
         with np.errstate(all="ignore"):
-            return method(twin, operands[0])
+            return method(twin, x)
 
     return cast(Method, converted)
 
@@ -54,3 +57,8 @@ def is_probability(x: Any) -> Any:
 def restrict(log_density: Any, x: Any, *, inside: Any, legal: Any) -> Any:
     """Return the log density, but -inf outside the support and NaN where it has no meaning."""
     return where(legal & (x == x), where(inside, log_density, -math.inf), math.nan)
+
+
+def drawing_scale(scale: Any) -> Any:
+    """Return a scale, or NaN if it is negative. As for `Normal`, zero draws a constant."""
+    return where(scale >= 0, scale, math.nan)

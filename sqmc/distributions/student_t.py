@@ -1,0 +1,56 @@
+"""Student's t distribution."""
+
+import math
+from typing import Any
+
+from sqmc.distributions.base import Distribution
+from sqmc.distributions.normal import LOG_ROOT_TWO_PI
+from sqmc.distributions.scalar import drawing_scale, on_floats
+from sqmc.kernels.gamma_density import log_gamma_density
+from sqmc.kernels.lanes import lane_by_lane
+from sqmc.kernels.tabulated_quantiles import student_stretch
+from sqmc.maths import exp, log, log1p, minimum, ndtri, sqrt, where
+
+
+@lane_by_lane
+def _stretch(df: float, u: float, z: float, s: float) -> float:
+    return student_stretch(df, u, z, s)
+
+
+class StudentT(Distribution):
+    """Student's t distribution.
+
+    Parameters
+    ----------
+    df : float
+        Degrees of freedom, positive. Infinity gives the normal law.
+    loc : float, default 0
+        Centre.
+    scale : float, default 1
+        Scale. The standard deviation is ``scale * sqrt(df / (df - 2))``.
+    """
+
+    df: Any
+    loc: Any = 0.0
+    scale: Any = 1.0
+
+    @on_floats
+    def ppf(self, u: Any) -> Any:
+        z = ndtri(u)
+        standard = z * exp(_stretch(self.df, u, z, 1.0 / sqrt(self.df)))
+        return self.loc + drawing_scale(self.scale) * standard
+
+    @on_floats
+    def logpdf(self, x: Any) -> Any:
+        df = where(self.df > 0, minimum(self.df, 1e100), math.nan)
+        scale = where(self.scale > 0, self.scale, math.nan)
+        half = 0.5 * df
+        # This is log(Gamma(half + 1/2) / Gamma(half) / sqrt(half)), without the cancellation.
+        constant = log_gamma_density(half, half) - log_gamma_density(half + 0.5, half)
+        size = abs(x - self.loc) / (scale * sqrt(df))
+        huge = size > 1e100  # Its square might overflow, and adding 1 changes nothing.
+        fall = where(huge, df + 1.0, half + 0.5) * log1p(where(huge, size, size * size))
+        return (constant - LOG_ROOT_TWO_PI - log(scale)) - fall
+
+    def support(self) -> tuple[float, float]:
+        return -math.inf, math.inf
