@@ -73,10 +73,15 @@ def delta_method(
     )
 
 
-def evaluate(g: MeanFunction, means: FloatArray) -> float:
-    """Return g(means), which must be one finite number."""
+def check_function(g: object) -> None:
+    """Refuse a ``g`` that cannot be called."""
     if not callable(g):
         raise TypeError(f"g must be a function of the vector of means, not {g!r:.60}.")
+
+
+def evaluate(g: MeanFunction, means: FloatArray) -> float:
+    """Return g(means), which must be one finite number."""
+    check_function(g)
     with np.errstate(all="ignore"):
         value = real_array("The result of g", g(means.copy()))
     if value.size != 1:

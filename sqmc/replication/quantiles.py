@@ -1,7 +1,5 @@
 """Quantiles for intervals, without the cost of importing scipy.stats."""
 
-from scipy.special import stdtrit
-
 from sqmc.arguments import check_level
 
 
@@ -15,6 +13,8 @@ def t_quantile(level: float, degrees_of_freedom: float) -> float:
     degrees_of_freedom : float
         R - 1 for R replicates.
     """
+    from scipy.special import stdtrit  # Takes a fifth of a second to load.
+
     if not degrees_of_freedom > 0:
         raise ValueError(f"degrees_of_freedom must be positive, not {degrees_of_freedom!r}.")
     # The lower tail keeps its digits when the level is next to 1.
