@@ -1,14 +1,18 @@
 from . import distributions, maths, models
 from .errors import ReliabilityWarning
 from .reading import TimeSeries, read_series
+from .replication import Estimate, confidence_interval, delta_method
 from .statespace import Model, covariate, param
 
 __version__: str
 __all__ = [
+    "Estimate",
     "Model",
     "ReliabilityWarning",
     "TimeSeries",
+    "confidence_interval",
     "covariate",
+    "delta_method",
     "distributions",
     "maths",
     "models",
