@@ -1,5 +1,6 @@
 from . import distributions, maths, models
 from .errors import ReliabilityWarning
+from .integration import integrate
 from .reading import TimeSeries, read_series
 from .replication import Estimate, confidence_interval, delta_method
 from .statespace import Model, covariate, param
@@ -14,6 +15,7 @@ __all__ = [
     "covariate",
     "delta_method",
     "distributions",
+    "integrate",
     "maths",
     "models",
     "param",
