@@ -1,4 +1,4 @@
-from . import distributions, maths, models
+from . import distributions, integration, maths, models, replication
 from .errors import ReliabilityWarning
 from .integration import integrate
 from .reading import TimeSeries, read_series
@@ -16,8 +16,10 @@ __all__ = [
     "delta_method",
     "distributions",
     "integrate",
+    "integration",
     "maths",
     "models",
     "param",
     "read_series",
+    "replication",
 ]
