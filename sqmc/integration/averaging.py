@@ -101,6 +101,8 @@ class Averager:
             # The first block is small because the width of f is not yet known. Blocks are aligned
             # powers of two, as a lattice sequence asks.
             rows = min(rows, start & -start or rows, rows if width else _FIRST_ROWS, stop - start)
+            if width is None and rows == self.d > 1:
+                rows //= 2  # On a square block, an f that mixes up its axes would pass unnoticed.
             points = engine.random(rows)
             values = finite_values(self.f, points, width=width)
             if self.bounds is not None:

@@ -55,7 +55,7 @@ class Certificate:
 
     def __str__(self) -> str:
         # Rounding to nearest must not move a printed end inwards.
-        pad = self.half_width / 20
+        pad = self.half_width / 16
         low, high = matched_digits(self.half_width, self.low - pad, self.high + pad)
         return f"between {low} and {high}, if f is {self.assumption}"
 

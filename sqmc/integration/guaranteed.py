@@ -11,7 +11,6 @@ import numbers
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr
 
 from sqmc.arguments import (
     RandomSource,
@@ -71,7 +70,8 @@ def main_size(kurtosis: float, risk: float, relative_tol: float) -> int:
     def enough(n: int) -> bool:
         x = min(relative_tol * math.sqrt(n), 1e50)
         gap = min(_UNIFORM, _NONUNIFORM / (1 + x**3)) * third_moment / math.sqrt(n)
-        return x * x * risk >= 1 or 2 * (ndtr(-x) + gap) <= risk  # Chebyshev or Berry-Esseen.
+        # Either Chebyshev's inequality or the Berry-Esseen one will do.
+        return x * x * risk >= 1 or math.erfc(x / math.sqrt(2)) + 2 * gap <= risk
 
     return bisect.bisect_left(range(2**62), True, lo=1, key=enough)
 

@@ -18,8 +18,12 @@ MeanFunction: TypeAlias = Callable[[FloatArray], Any]
 Gradient: TypeAlias = Callable[[FloatArray], ArrayLike] | ArrayLike | None
 
 # For g(m) = m**2 this warns until the mean is about 3.5 standard errors from zero.
-_CURVATURE_LIMIT = 0.25
-_CURVATURE_PROBES = 32
+_DEPARTURE_LIMIT = 0.25
+_PROBES = 32
+_UNTRUSTED = (
+    "so the delta-method interval cannot be trusted. Use more points or replicates; if the "
+    "gradient is zero at the true means, report intervals for the means."
+)
 
 
 class Linearisation(NamedTuple):
@@ -55,7 +59,8 @@ def delta_method(
     Warns
     -----
     ReliabilityWarning
-        If the gradient vanishes, or g is far from linear within the error of the means.
+        If the gradient vanishes or does not match g, or if g is far from linear within the error
+        of the means.
     """
     level = check_level(level)
     array = replicate_array(replicates)
@@ -114,33 +119,38 @@ def linearise(g: MeanFunction, replicates: FloatArray, gradient: Gradient) -> Li
         )
     effects = (deviations * slopes).sum(axis=1)
     if deviations.any() and not slopes.any():
-        doubt = "The gradient of g vanishes at the estimated means"
-    elif _is_curved(g, means, deviations, value, slopes, float(standard_error(effects))):
-        doubt = "The gradient of g nearly vanishes, or changes fast, within the error of the means"
-    else:
-        return Linearisation(value, effects, ())
-    message = (
-        f"{doubt}, so the delta-method interval cannot be trusted. Use more points or "
-        "replicates; if the gradient is zero at the true means, report intervals for the means."
-    )
-    return Linearisation(value, effects, (message,))
-
-
-def _is_curved(
-    g: MeanFunction,
-    means: FloatArray,
-    deviations: FloatArray,
-    value: float,
-    slopes: FloatArray,
-    stderr: float,
-) -> bool:
-    """Tell whether the second-order term rivals the first over the error of the means.
-
-    A gradient that is zero at the true means is only small at the estimated ones, and small
-    has no meaning except beside the curvature.
-    """
-    errors = deviations[:_CURVATURE_PROBES] / math.sqrt(len(deviations))
-    bends = [probe(g, means + error) / 2 + probe(g, means - error) / 2 - value for error in errors]
-    typical = math.hypot(*bends) / math.sqrt(len(bends))
+        doubt = f"The gradient of g vanishes at the estimated means, {_UNTRUSTED}"
+        return Linearisation(value, effects, (doubt,))
+    bend, tilt = _departures(g, means, deviations, value, slopes)
     rounding = 64 * EPSILON * (abs(value) + float(np.abs(slopes * means).sum()))
-    return not typical <= _CURVATURE_LIMIT * stderr + rounding
+    allowed = _DEPARTURE_LIMIT * float(standard_error(effects)) + rounding
+    if bend <= allowed and tilt <= allowed:
+        return Linearisation(value, effects, ())
+    if bend <= allowed and gradient is not None:
+        doubt = (
+            "The gradient given does not match how g changes near the estimated means, so the "
+            "standard error is wrong. Correct it, or leave it out for a numerical one."
+        )
+    else:
+        doubt = (
+            "The gradient of g nearly vanishes, or changes fast, within the error of the means, "
+            + _UNTRUSTED
+        )
+    return Linearisation(value, effects, (doubt,))
+
+
+def _departures(
+    g: MeanFunction, means: FloatArray, deviations: FloatArray, value: float, slopes: FloatArray
+) -> tuple[float, float]:
+    """Return the even and odd parts of g's typical departure from its tangent; NaN off its domain.
+
+    Both are measured over the error of the means. A gradient that is zero at the true means is
+    only small at the estimated ones, and small has no meaning except beside the curvature.
+    """
+    bends, tilts = [], []
+    for error in deviations[:_PROBES] / math.sqrt(len(deviations)):
+        ahead, behind = probe(g, means + error) / 2, probe(g, means - error) / 2
+        bends.append(ahead + behind - value)
+        tilts.append(ahead - behind - float(error @ slopes))
+    scale = math.sqrt(len(bends))
+    return math.hypot(*bends) / scale, math.hypot(*tilts) / scale

@@ -1,25 +1,30 @@
 """Sends replicates in batches to a concurrent.futures executor or a Dask client."""
 
+import concurrent.futures
+import contextlib
 import contextvars
 import functools
 import math
+import os
 import pickle
 import queue
 import sys
+import tempfile
 import threading
 import time
-import traceback
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from sqmc.interrupts import check_stop, stopped_by
+from sqmc.replication.packing import pack_result, pack_task, portable_error, unpack_task
 
 POLL_SECONDS = 0.05
 #: How long tasks with a lower index may run on after an error, in case they fail too.
 GRACE_SECONDS = 0.5
-# A batch in another process cannot be recalled, so it is kept short.
+# Some executors cannot recall a batch, and a lost one is run again, so batches are kept short.
 _BATCH_SECONDS = 0.2
+_UNKNOWN_CAPACITY = 128
 
 
 class _Batch(NamedTuple):
@@ -39,68 +44,58 @@ def _run_batch(task: Callable[[int], Any], start: int, stop: int) -> _Batch:
     return _Batch(results, None, time.perf_counter() - began)
 
 
-@functools.lru_cache(maxsize=2)
-def _load(payload: bytes) -> Any:
-    """Unpickle a task once a worker, so that what it compiles is kept between batches."""
-    return pickle.loads(payload)
-
-
-def _run_pickled(payload: bytes, start: int, stop: int) -> bytes:
+def _run_packed(payload: bytes, start: int, stop: int) -> bytes:
     """Run a batch in another process. Results and errors may need cloudpickle too."""
-    import cloudpickle
-
-    batch = _run_batch(_load(payload), start, stop)
+    batch = _run_batch(unpack_task(payload), start, stop)
     if batch.error is not None:
-        trace = "".join(traceback.format_exception(batch.error))
-        try:
-            error = pickle.loads(cloudpickle.dumps(batch.error))
-        except Exception:
-            error = RuntimeError(f"{type(batch.error).__name__}: {batch.error}")
-        error.add_note(f"In the worker:\n{trace}")
-        batch = batch._replace(error=error)
-    return cloudpickle.dumps(batch)
+        batch = batch._replace(error=portable_error(batch.error))
+    return pack_result(batch)
 
 
-class _DaskCancellation(threading.Event):
-    """Counts as set once the Dask task on the creating thread has been cancelled."""
+class _Watch(threading.Event):
+    """Counts as set from the first time that ``condition`` is seen to hold."""
 
-    def __init__(self) -> None:
-        from distributed import get_worker
-
+    def __init__(self, condition: Callable[[], bool]) -> None:
         super().__init__()
-        worker = get_worker()
-        self._task = worker.state.tasks.get(worker.get_current_task())
+        self._condition = condition
+        self.seen = False
 
     def is_set(self) -> bool:
-        return getattr(self._task, "state", None) == "cancelled"
+        self.seen = self.seen or self._condition()
+        return self.seen
+
+
+def _run_in_pool(payload: bytes, lease: str, start: int, stop: int) -> bytes:
+    with stopped_by(_Watch(lambda: not os.path.exists(lease))):
+        return _run_packed(payload, start, stop)
 
 
 def _run_on_dask(payload: bytes, start: int, stop: int) -> bytes:
-    with stopped_by(_DaskCancellation()):
-        return _run_pickled(payload, start, stop)
+    from distributed import Reschedule, get_worker
 
-
-def _pickled(task: Callable[[int], Any]) -> bytes:
-    import cloudpickle
-
-    try:
-        return cloudpickle.dumps(task)
-    except Exception as error:
-        raise TypeError(
-            f"The work cannot be sent to the executor's processes ({error}). Remove what cannot "
-            "be pickled, such as locks and open files, or use workers= to run on threads."
-        ) from error
+    worker = get_worker()
+    record = worker.state.tasks.get(worker.get_current_task())
+    cancelled = _Watch(lambda: getattr(record, "state", None) == "cancelled")
+    with stopped_by(cancelled):
+        outcome = _run_packed(payload, start, stop)
+    if cancelled.seen:
+        # After losing a worker the scheduler may cancel a task and then want it again.
+        raise Reschedule
+    return outcome
 
 
 def _connect(
-    task: Callable[[int], Any], executor: Any, abandoned: threading.Event
+    task: Callable[[int], Any], executor: Any, cleanup: contextlib.ExitStack
 ) -> tuple[Callable[[int, int], Any], int]:
-    """Return the function that submits a range of indices, and how many can run at once."""
+    """Return the function that submits a range of indices, and how many can run at once.
+
+    Closing ``cleanup`` stops the batches that have started, which ``Future.cancel`` cannot.
+    """
     # Whoever holds a client has imported distributed already.
     distributed = sys.modules.get("distributed")
     if distributed is not None and isinstance(executor, distributed.Client):
         # Scattered data would die with its worker; the result of a task is made again.
-        shared = executor.submit(bytes, _pickled(task), pure=False)
+        shared = executor.submit(bytes, pack_task(task), pure=False)
         submit = functools.partial(executor.submit, _run_on_dask, shared, pure=False)
         return submit, sum(executor.nthreads().values())
     if isinstance(executor, type) or not callable(getattr(executor, "submit", None)):
@@ -108,27 +103,45 @@ def _connect(
             "executor must be a concurrent.futures executor, such as ProcessPoolExecutor(), or "
             f"a dask.distributed Client, not {executor!r}. For a number of threads use workers=."
         )
-    capacity = getattr(executor, "_max_workers", 128)
-    if not isinstance(executor, ThreadPoolExecutor):
-        return functools.partial(executor.submit, _run_pickled, _pickled(task)), capacity
+    capacity = getattr(executor, "_max_workers", _UNKNOWN_CAPACITY)
+    if isinstance(executor, concurrent.futures.ThreadPoolExecutor):
+        abandoned = threading.Event()
+        cleanup.callback(abandoned.set)
 
-    def run_here(start: int, stop: int) -> _Batch:
-        with stopped_by(abandoned):
-            return _run_batch(task, start, stop)
+        def run_here(start: int, stop: int) -> _Batch:
+            with stopped_by(abandoned):
+                return _run_batch(task, start, stop)
 
-    def submit_here(start: int, stop: int) -> Any:
-        return executor.submit(contextvars.copy_context().run, run_here, start, stop)
+        def submit_here(start: int, stop: int) -> Any:
+            return executor.submit(contextvars.copy_context().run, run_here, start, stop)
 
-    return submit_here, capacity
+        return submit_here, capacity
+    payload = pack_task(task)
+    if isinstance(executor, concurrent.futures.ProcessPoolExecutor):
+        # A pool has no channel to a running call, but it shares our file system: its workers
+        # go on only while this file exists. With nowhere to write, started batches run out.
+        with contextlib.suppress(OSError):
+            # Not a NamedTemporaryFile, which a forked worker would inherit and could delete.
+            descriptor, lease = tempfile.mkstemp(prefix="sqmc-")
+            os.close(descriptor)
+            cleanup.callback(Path(lease).unlink, missing_ok=True)
+            return functools.partial(executor.submit, _run_in_pool, payload, lease), capacity
+    return functools.partial(executor.submit, _run_packed, payload), capacity
 
 
 def run_on_executor(
     task: Callable[[int], Any], n_tasks: int, executor: Any, advance: Callable[[int], object]
 ) -> list[Any]:
     """Return every task's result in order, calling ``advance`` with each count completed."""
-    abandoned = threading.Event()
-    submit, capacity = _connect(task, executor, abandoned)
-    window = max(2 * capacity, 16)
+    with contextlib.ExitStack() as cleanup:
+        submit, capacity = _connect(task, executor, cleanup)
+        return _collect(submit, n_tasks, max(2 * capacity, 16), advance)
+
+
+def _collect(
+    submit: Callable[[int, int], Any], n_tasks: int, window: int, advance: Callable[[int], object]
+) -> list[Any]:
+    """Keep up to ``window`` batches under way, sized by how long the last one took."""
     results: list[Any] = [None] * n_tasks
     pending: dict[Any, int] = {}
     finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
@@ -161,7 +174,6 @@ def run_on_executor(
             else:
                 size = int(count * min(8, _BATCH_SECONDS / max(batch.seconds, 1e-9)))
     finally:
-        abandoned.set()
         for future in pending:
             future.cancel()
     if failures:

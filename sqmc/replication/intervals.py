@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import ndtri, stdtrit
 
 from sqmc.arguments import (
     FloatArray,
@@ -27,6 +26,7 @@ from sqmc.replication.bounds import (
 from sqmc.replication.delta import Gradient, MeanFunction, check_function, evaluate, linearise
 from sqmc.replication.estimate import Estimate
 from sqmc.replication.medians import median_limits, outer_rank
+from sqmc.replication.quantiles import upper_quantile
 from sqmc.replication.summaries import centre, replicate_array, rescale, standard_error
 
 BOOTSTRAPS = ("percentile", "bootstrap-t")
@@ -164,9 +164,9 @@ class IntervalRule:
         count = len(deviations)
         width = math.inf if self.bounds is None else self.bounds[1] - self.bounds[0]
         if self.interval == "t":
-            margin = -stdtrit(count - 1, self.tail) * stderr
+            margin = upper_quantile(self.tail, count - 1) * stderr
         elif self.interval == "normal":
-            margin = -ndtri(self.tail) * stderr
+            margin = upper_quantile(self.tail) * stderr
         elif self.interval == "chebyshev":
             deviation = min(math.sqrt(self.variance or math.inf), width / 2)
             margin = chebyshev_margin(deviation, count, 1 - self.level, self.side != "both")
