@@ -70,9 +70,8 @@ def _may_be_spoilt_data(table: Table, column: int) -> bool:
 
 def _too_many(table: Table, data: list[int], wanted: int) -> str:
     closing = [j for j in data if "close" in table.names[j].lower()]
-    example = " ".join(
-        _flag(table, j) for j in (closing[::-1] if wanted == 1 and closing else data)[:wanted]
-    )
+    likeliest = closing[::-1] if wanted == 1 and closing else data
+    example = " ".join(_flag(table, j) for j in likeliest[:wanted])
     message = (
         f"The data could be {'any' if wanted == 1 else f'any {wanted}'} of {table.listing(data)}. "
         f"Choose with --column, as in {example}."

@@ -30,6 +30,7 @@ _FORMATS = {
     "%m %Y": None,
     "%G w%V %u": None,
 }
+_WRITTEN_FORMATS = ("%d %b %Y", "%b %d %Y", "%Y %b %d", "%b %Y", "%Y %b")
 _SPREADSHEET_EPOCH = np.datetime64("1899-12-30", "s")
 
 
@@ -169,16 +170,9 @@ def _spaced(day: str) -> str:
     if week := re.fullmatch(r"(\d{4})-?w(\d\d)", day):
         return f"{week[1]} w{week[2]} 1"
     day = re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1 \2 \3", day)
+    day = re.sub(r"(?<=\d)(?:st|nd|rd|th)", "", day)
     day = _MONTH.sub(lambda month: f" {month[0][:3]} ", day)
     return " ".join(re.sub(r"[-/.,年月日]|(?<=\d)m(?=\d)", " ", day).split())
-
-
-def _parse_written(day: str) -> datetime:
-    from dateutil import parser  # type: ignore[import-untyped,unused-ignore]
-
-    if not (_MONTH.search(day) and re.search(r"\d{4}", day)):
-        raise ValueError(day)
-    return parser.parse(_spaced(day), default=datetime(2000, 1, 1))
 
 
 def _candidate_parsers(cells: list[str], order: str | None) -> dict[str, Callable[[str], datetime]]:
@@ -188,7 +182,7 @@ def _candidate_parsers(cells: list[str], order: str | None) -> dict[str, Callabl
     middle = cells[len(cells) // 2]
     if _MONTH.search(middle):
         if re.search(r"\d{4}", _CLOCK_AT_END.sub("", middle)):
-            return {"written": _with_clock(_parse_written)}
+            return {pattern: spaced(pattern) for pattern in _WRITTEN_FORMATS}
         patterns = ["%y %b %d"] if order == "ymd" else ["%d %b %y", "%b %d %y"]
         # "Jan-20" is a month when the month changes from row to row, and otherwise a day.
         if len({cell[:3] for cell in cells[:4]}) > len(cells[:4]) // 2:
@@ -224,6 +218,10 @@ def _to_array(stamps: list[datetime]) -> NDArray[Any]:
     return coarsen(np.array(stamps, dtype="datetime64[us]"))
 
 
+def _order_of(pattern: str) -> str:
+    return _FORMATS.get(pattern) or repr(pattern)
+
+
 def _choose(
     readings: dict[str, NDArray[Any]], table: Table, column: int, notes: list[str]
 ) -> tuple[str, bool]:
@@ -232,11 +230,11 @@ def _choose(
     if all(np.array_equal(dates, readings[first]) for dates in readings.values()):
         return first, True
     ordered = {name: way for name, dates in readings.items() if (way := direction(dates))}
-    flags = " or ".join(f"--date-format {_FORMATS[name]}" for name in readings)
+    flags = " or ".join(f"--date-format {_order_of(name)}" for name in readings)
     # Ten dates fall in order by chance once in 1.8 million shuffles.
     if len(ordered) == 1 and len(readings[first]) >= 10:
         (name,) = ordered
-        notes.append(f"Read the dates as {_FORMATS[name]}, the only way that has them in order.")
+        notes.append(f"Read the dates as {_order_of(name)}, the only way that has them in order.")
         return name, True
     row = int(np.any([dates != readings[first] for dates in readings.values()], axis=0).argmax())
     if len(ordered) > 1 and len(set(ordered.values())) == 1:

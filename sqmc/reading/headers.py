@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from .cells import Grid, Kind, is_comment, kind_of
 from .names import names_index
-from .options import ONE_COLUMN, WHITESPACE, Options, count, show
+from .options import ONE_COLUMN, WHITESPACE, Options, count, missing_flag, show
 
 _UNITS = re.compile(r"|[(\[].*[)\]]|\W+|USD|EUR|GBP|units?|percent|pct|kg|[mck]?m|\w{1,3}/\w{1,3}")
 
@@ -59,7 +59,8 @@ def read_header(
         raise ValueError(
             f"{show(found[best][0])} ({grid.unit} {grid.lines[best]}) may be the column's name, "
             f"or a stray word under the name {show(found[best - 1][0])}. If it is the name, use "
-            f"--skip-rows {grid.lines[best] - 1}; if it marks a missing value, use --missing."
+            f"--skip-rows {grid.lines[best] - 1}; if it marks a missing value, use "
+            f"{missing_flag(found[best][0])}."
         )
     # Rows above the names that do not span the table are titles.
     spanning = [i for i in rows if sum(map(bool, found[i])) > 1 and grid.separator != WHITESPACE]

@@ -15,6 +15,8 @@ from .options import DATE_ORDERS, Options
 from .table import Table
 from .values import read_numbers
 
+_ROW_NUMBERS = ("", "unnamed", "rownames", "row", "id", "no", "nr")
+
 
 @dataclass(frozen=True)
 class Index:
@@ -33,23 +35,25 @@ def time_columns(table: Table, taken: list[int], options: Options) -> list[int]:
     ``taken`` are the columns asked for as data, which only their name can overrule.
     """
     numeric = [j for j, kind in enumerate(table.kinds) if kind is Kind.NUMBER]
-    dated = Kind.DATE in table.kinds or any(map(names_date, table.names))
-    certain, likely = [], []
+    certain = [j for j in numeric if names_date(table.names[j]) or _names_year(table, j)]
+    likely = []
+    timed = Kind.DATE in table.kinds or any(map(names_date, table.names)) or bool(certain)
     for j in numeric:
-        name = table.names[j]
-        if names_date(name) or calendar_part(name) == "year":
-            certain.append(j)
-        elif j not in taken and _looks_like_index(table, j, dated, options):
+        if j not in certain and j not in taken and _looks_like_index(table, j, timed, options):
             likely.append(j)
+            # Once the time is told, the I of "t,I,R" is more likely data than a second index.
+            timed = timed or plain_name(table.names[j]) not in _ROW_NUMBERS
     if likely and not taken and len(certain) + len(likely) == len(numeric):
         # Something has to be the data: "Date,Index" is a stock index.
-        last = likely[-1]
-        if not (names_index(table.names[last]) and _step(_numbers(table, last, options)) == 1):
+        values = _numbers(table, likely[-1], options)
+        counts_rows = names_index(table.names[likely[-1]]) and _step(values) == 1
+        if not counts_rows and (len(values) < 3 or compact_dates(values) is None):
             likely.pop()
     return certain + sorted(likely, key=lambda j: plain_name(table.names[j]) in _ROW_NUMBERS)
 
 
-_ROW_NUMBERS = ("", "unnamed", "rownames", "row", "id", "no", "nr")
+def _names_year(table: Table, column: int) -> bool:
+    return calendar_part(table.names[column]) == "year"
 
 
 def read_index(
@@ -116,7 +120,7 @@ def _step(values: FloatArray) -> float:
     return abs(float(steps[0])) if even else 0.0
 
 
-def _looks_like_index(table: Table, column: int, dated: bool, options: Options) -> bool:
+def _looks_like_index(table: Table, column: int, timed: bool, options: Options) -> bool:
     name = table.names[column]
     leading = all(kind is Kind.MISSING for kind in table.kinds[:column])
     if name and not leading and not names_index(name):
@@ -129,7 +133,7 @@ def _looks_like_index(table: Table, column: int, dated: bool, options: Options) 
     if whole and calendar_part(name):
         return True
     if names_index(name):
-        if dated:
+        if timed:
             return step > 0 and n >= 3
         # A few rows out of place should raise the question of order, not make time into data.
         with np.errstate(over="ignore"):
@@ -204,7 +208,7 @@ def _numeric_index(table: Table, column: int, options: Options, notes: list[str]
 def _calendar_index(table: Table, column: int, taken: list[int], options: Options) -> Index | None:
     """Join columns such as year, month and day, if ``column`` is the year among them."""
     found = {calendar_part(name): j for j, name in enumerate(table.names) if j not in taken}
-    if calendar_part(table.names[column]) != "year":
+    if not _names_year(table, column):
         return None
     parts = {"year": _complete(table, column, options)}
     for part in CALENDAR_NAMES:

@@ -13,6 +13,7 @@ from .names import names_index
 from .options import ONE_COLUMN, WHITESPACE, Options, count, show
 from .table import Blank, Table
 
+_GAP = (Kind.NUMBER, Kind.MISSING)
 _SUMMARY = re.compile(
     r"(?:grand |sub)?(?:totals?|sum|summe|gesamt|mean|average|avg|median|min|max|minimum|maximum"
     r"|count|std|stdev|sd)\b",
@@ -20,7 +21,7 @@ _SUMMARY = re.compile(
 )
 _DAMAGED = re.compile(
     r"=.*|(?:[-+<>~≈*(\[']|(?:about|approx|around|circa|ca|est)\b)?[. ]*\d\S*(?: \S+)?"
-    r"|\S+ [-+]?\d+[.,]\d+|[-?*\u2013\u2014]{1,2}",
+    r"|\S+ [-+]?\d+[.,]\d+|[-+]?\d+(?:[.,]\d+ | +#).*|[-?*\u2013\u2014]{1,2}",
     re.IGNORECASE,
 )
 
@@ -81,7 +82,8 @@ class _Shape:
     def __init__(self, grid: Grid, filled: list[int], options: Options) -> None:
         self.grid, self.missing = grid, options.missing
         rows = [grid.rows[i] for i in filled if not is_comment(grid.rows[i])]
-        sample = [self.classify(rows[i]) for i in spread(len(rows))]
+        rows = [rows[i] for i in spread(len(rows))]
+        sample = [self.classify(row) for row in rows]
         typical = [kinds for kinds in sample if Kind.NUMBER in kinds or Kind.DATE in kinds]
         typical = typical or [kinds for kinds in sample if set(kinds) == {Kind.MISSING}]
         if not typical:
@@ -96,6 +98,7 @@ class _Shape:
         self.kinds = [_majority(list(column)) for column in zip(*same, strict=True)]
         if set(self.kinds) == {Kind.MISSING}:
             self.kinds = [Kind.NUMBER] * self.width
+        self.valued = [row for row, kinds in zip(rows, sample, strict=True) if Kind.NUMBER in kinds]
 
     def classify(self, row: list[str]) -> list[Kind]:
         return [kind_of(cell, self.missing) for cell in row]
@@ -119,7 +122,7 @@ class _Shape:
         row, pairs = self.grid.rows[i], self.pairs(i)
         if is_comment(row):
             return False
-        if (Kind.DATE, Kind.DATE) in pairs or self.is_clean(i):
+        if (Kind.DATE, Kind.DATE) in pairs or self.is_clean(i) or self._is_labelled_gap(i):
             return True
         if (Kind.NUMBER, Kind.NUMBER) in pairs:
             prose = self.grid.separator == WHITESPACE and kind_of(row[0], self.missing) is Kind.WORD
@@ -132,6 +135,17 @@ class _Shape:
             or cell.lower() in self.missing
             for cell in values
         )
+
+    def _is_labelled_gap(self, i: int) -> bool:
+        """Is this a label with no value, as in ``April,``, rather than a padded title or footer?"""
+        row = self.grid.rows[i]
+        if len(row) != self.width or set(self.pairs(i)) != {_GAP}:
+            return False
+        for j, cell in enumerate(row):
+            others = [other[j] for other in self.valued if len(other) == self.width]
+            if ":" in cell or cell.count(" ") > max((c.count(" ") for c in others), default=0):
+                return False
+        return True
 
     def first_row(self, filled: list[int]) -> int:
         """The position in ``filled`` of the first row of data."""
@@ -198,9 +212,6 @@ class _Shape:
         return self.kinds[0] is Kind.NUMBER is kind_of(row[0], self.missing) and bool(
             re.fullmatch(r"\d+", row[0])
         )
-
-
-_GAP = (Kind.NUMBER, Kind.MISSING)
 
 
 def _counts_columns(cells: list[str], corner: str) -> bool:

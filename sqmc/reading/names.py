@@ -5,7 +5,18 @@ import re
 #: Names that mean time whatever the column holds.
 DATE_NAMES = frozenset(
     {"date", "dates", "datetime", "timestamp", "datum", "fecha", "dato", "yyyymmdd", "yyyymm"}
-    | {"yearmonth", "julday", "julianday", "julian", "mjd", "日期", "日付", "дата"}
+    | {
+        "yearmonth",
+        "julday",
+        "julianday",
+        "julian",
+        "mjd",
+        "unix",
+        "unixtime",
+        "日期",
+        "日付",
+        "дата",
+    }
 )
 #: Parts of a date, largest first.
 CALENDAR_NAMES = {

@@ -2,6 +2,7 @@
 
 import codecs
 import numbers
+import shlex
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -122,6 +123,13 @@ def count(number: int, noun: str) -> str:
 def show(cell: str) -> str:
     """Quote a file's text for a message: short, and with control characters escaped."""
     return repr(str(cell) if len(cell) <= 50 else cell[:47] + "...")
+
+
+def missing_flag(cell: str) -> str:
+    """The flag that reads this cell as missing, ready for a shell."""
+    if len(cell) > 50 or not cell.isprintable():
+        return "--missing"
+    return f"--missing{'=' if cell.startswith('-') else ' '}{shlex.quote(cell)}"
 
 
 def _as_items(value: Any) -> Iterable[Any]:

@@ -5,7 +5,7 @@ import re
 from itertools import pairwise
 
 from .cells import Grid, Kind, is_comment, kind_of, spread
-from .options import ONE_COLUMN, WHITESPACE, Options
+from .options import ONE_COLUMN, WHITESPACE, Options, show
 from .sources import check_size
 
 _CANDIDATES = ("\t", ";", "|", ",", WHITESPACE)
@@ -116,9 +116,7 @@ def _find_separator(lines: list[str], options: Options) -> str:
             best, best_score = separator, score
     if best == "," and _commas_are_inside_numbers(filled, options):
         return ONE_COLUMN
-    if best == WHITESPACE and _spaces_are_inside_cells(sample, options):
-        return ONE_COLUMN
-    return best
+    return _instead_of_spaces(filled[:20], sample, options) if best == WHITESPACE else best
 
 
 def _splits_numbers(sample: list[str], separator: str, options: Options) -> bool:
@@ -127,10 +125,33 @@ def _splits_numbers(sample: list[str], separator: str, options: Options) -> bool
     return len(rows) > 1 or any(kind_of(row[0], options.missing) is not Kind.WORD for row in rows)
 
 
-def _spaces_are_inside_cells(sample: list[str], options: Options) -> bool:
-    """Is this a lone column of dates such as ``2 Jan 2020``, whose parts are not data?"""
-    dates = sum(kind_of(line.strip(), options.missing) is Kind.DATE for line in sample)
-    return 2 * dates > len(sample)
+def _instead_of_spaces(top: list[str], sample: list[str], options: Options) -> str:
+    """Keep to spaces unless they lie inside cells, as in ``2 Jan 2020`` or ``Week 3,17``."""
+
+    def kinds(line: str, separator: str) -> list[Kind]:
+        return [kind_of(cell, options.missing) for cell in _split_line(line, separator)]
+
+    if 2 * sum(kinds(line, ONE_COLUMN) == [Kind.DATE] for line in sample) > len(sample):
+        return ONE_COLUMN
+    headings = [line for line in top if not {Kind.NUMBER, Kind.DATE} & {*kinds(line, WHITESPACE)}]
+    for separator in _CANDIDATES[:-1]:
+        rows = [line for line in sample if Kind.NUMBER in kinds(line, separator)[1:]]
+        if 2 * len(rows) < len(sample):
+            continue
+        row = rows[len(rows) // 2]
+        width = len(kinds(row, separator))
+        # A comma and a space in a heading alone are prose.
+        named = any(len(kinds(line, separator)) == width and ", " not in line for line in headings)
+        if named or separator in ";|" or (separator == "," and ", " in row):
+            return separator
+        spaced = kinds(row, WHITESPACE)
+        named = any(len(kinds(line, WHITESPACE)) == len(spaced) for line in headings)
+        if separator == "," and Kind.WORD in spaced and not named:
+            raise ValueError(
+                f"The cells of {show(row)} may be separated by commas or by spaces. Say which "
+                "with --separator comma or --separator space."
+            )
+    return WHITESPACE
 
 
 def _commas_are_inside_numbers(lines: list[str], options: Options) -> bool:

@@ -5,9 +5,8 @@ from numpy.typing import NDArray
 
 from sqmc.arguments import FloatArray
 
-from .options import count
+from .options import count, missing_flag
 from .table import Table
-from .values import missing_flag
 
 _CODES = (-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -99999.0, 9999.0, 99999.0)
 

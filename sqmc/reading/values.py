@@ -1,14 +1,13 @@
 """From a column of text to numbers, under one decimal mark for the whole column."""
 
 import re
-import shlex
 
 import numpy as np
 
 from sqmc.arguments import FloatArray
 
 from .cells import INFINITY, PLAIN_NUMBER, SPELLINGS, Kind, StoredNumber, spread, undress
-from .options import Options, show
+from .options import Options, missing_flag, show
 from .table import Table
 
 _MARK_NAMES = {".": "point", ",": "comma"}
@@ -34,13 +33,6 @@ def read_numbers(table: Table, column: int, options: Options, notes: list[str]) 
             f"{missing_flag(cells[row])}."
         )
     return values
-
-
-def missing_flag(cell: str) -> str:
-    """The flag that reads this cell as missing, ready for a shell."""
-    if len(cell) > 50 or not cell.isprintable():
-        return "--missing"
-    return f"--missing{'=' if cell.startswith('-') else ' '}{shlex.quote(cell)}"
 
 
 def _valid_marks(digits: str) -> list[str]:
@@ -88,7 +80,7 @@ def _stray_word(table: Table, row: int, column: int) -> str:
             "workbook in a spreadsheet and save it again."
         )
     advice = f"Correct it, or read it as missing with {missing_flag(cell)}."
-    if table.only_line is None and row < 5:
+    if table.only_line is None and row < min(5, len(table.lines) / 2):
         advice += f" If the data start below it, use --skip-rows {table.lines[row]}."
     elif table.only_line is None and row >= len(table.lines) - 5:
         advice += " If the data end above it, use --skip-footer."

@@ -1,8 +1,6 @@
 """Write results as CSV."""
 
-import csv
 import errno
-import io
 import os
 import re
 import secrets
@@ -51,18 +49,9 @@ def write_csv(
     OSError
         If the file cannot be written.
     """
-    buffer = io.StringIO()
-    # With both characters in the terminator, csv quotes a cell that holds either.
-    writer = csv.writer(buffer, lineterminator="\r\n")
     named = _flatten(columns, index, index_name)
-    texts = [[_defuse(name), *_texts(name, values)] for name, values in named]
-    lines = []
-    for row in zip(*texts, strict=True):
-        writer.writerow(row)
-        lines.append(buffer.getvalue()[:-2] + "\n")
-        buffer.seek(0)
-        buffer.truncate()
-    content = "".join(lines)
+    texts = [[_text(name), *_texts(name, values)] for name, values in named]
+    content = "".join(",".join(row) + "\n" for row in zip(*texts, strict=True))
     if target == "-":
         sys.stdout.write(content)
     elif isinstance(target, str | os.PathLike):
@@ -131,11 +120,9 @@ def _text(value: Any) -> str:
         return "NaN" if np.isnan(value) else repr(float(value))
     if isinstance(value, int | np.integer | np.bool_):
         return str(int(value))
-    return _defuse(str(value))
-
-
-def _defuse(text: str) -> str:
-    return _FORMULA_START.sub(r"\1'", text)
+    text = _FORMULA_START.sub(r"\1'", str(value))
+    needs_quotes = not text or re.search(r'[",;\t\r\n]', text)
+    return '"' + text.replace('"', '""') + '"' if needs_quotes else text
 
 
 def _replace(path: Path, content: bytes) -> None:
