@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from sqmc.kernels import elementary, staging
-from sqmc.kernels.lifting import elementwise, from_library, lift, lift_formula
+from sqmc.kernels.lifting import elementwise, from_library, lift
 
 __all__ = [
     "arctan2",
@@ -154,7 +154,7 @@ def expit(x: Any, /) -> Any:
     return _special().expit(x)
 
 
-@lift_formula
+@lift(lambda p: log(p / (1.0 - p)))
 def logit(p: Any, /) -> Any:
     """Return ``log(p / (1 - p))``."""
-    return log(p / (1.0 - p))
+    return _special().logit(p)

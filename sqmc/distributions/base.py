@@ -19,14 +19,17 @@ class Distribution:
     give NaN, which the filters report, and a value outside the support ``-inf``.
     """
 
-    #: Names the parameters that are vectors (1) or matrices (2). The others are scalars.
-    parameter_ranks: ClassVar[dict[str, int]] = {}
     #: Whether the law lives on whole numbers.
     discrete: ClassVar[bool] = False
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
         dataclasses.dataclass(frozen=True, eq=False, init="__init__" not in vars(cls))(cls)
+        if "ppf" in vars(cls):
+            # What a parent knew about its own draws says nothing about these.
+            for name in ("support", "_gaussian", "_from_normal"):
+                if name not in vars(cls):
+                    setattr(cls, name, vars(Distribution)[name])
         register_distribution(cls)
 
     def ppf(self, u: Any) -> Any:
@@ -45,8 +48,11 @@ class Distribution:
 
     def support(self) -> tuple[float, float]:
         """Return the ends of a scalar law's support."""
+        if self.shape:
+            raise TypeError(f"{type(self).__name__} is a vector law, so its support has no ends.")
         with np.errstate(all="ignore"):
-            return float(self.ppf(0.0)), float(self.ppf(1.0))
+            low, high = self.ppf(np.array([0.0, 1.0]))
+        return float(low), float(high)
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -27,7 +27,6 @@ class Categorical(Distribution):
     """
 
     probabilities: Any
-    parameter_ranks: ClassVar[dict[str, int]] = {"probabilities": 1}
     discrete: ClassVar[bool] = True
 
     def _size(self) -> int:

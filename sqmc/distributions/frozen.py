@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
 from sqmc.distributions.base import Distribution
 from sqmc.distributions.multivariate_normal import MvNormal
 from sqmc.distributions.normal import Normal
@@ -18,11 +16,19 @@ class Frozen(Distribution):
         return (getattr(self.law, "ppf", None) or self.law.icdf)(u)
 
     def logpdf(self, x: Any) -> Any:
-        # SciPy's classic continuous laws lack logpmf; its newer ones have both methods.
-        counts = hasattr(self.law, "logpmf") and (
-            hasattr(self.law, "ppf") or np.isinf(self.law.pdf(self.law.median())).any()
-        )
-        return self.law.logpmf(x) if counts else self.law.logpdf(x)
+        return self.law.logpmf(x) if self.discrete else self.law.logpdf(x)
+
+    def support(self) -> tuple[float, float]:
+        # SciPy's discrete quantile of 0 lies one below the support.
+        low, high = self.law.support() if hasattr(self.law, "support") else super().support()
+        return float(low), float(high)
+
+    @property
+    def discrete(self) -> bool:  # type: ignore[override]
+        # SciPy's classic laws have one of logpdf and logpmf. Its newer ones have both.
+        if not hasattr(self.law, "logpdf"):
+            return hasattr(self.law, "logpmf")
+        return any(base.__name__ == "DiscreteDistribution" for base in type(self.law).__mro__)
 
 
 def as_distribution(law: Any, what: str) -> Distribution:
@@ -35,6 +41,11 @@ def as_distribution(law: Any, what: str) -> Distribution:
         return MvNormal(law.mean, law.cov)
     if not isinstance(law, type) and (hasattr(law, "ppf") or hasattr(law, "icdf")):
         return Frozen(law)
+    if not isinstance(law, type) and (hasattr(law, "logpdf") or hasattr(law, "logpmf")):
+        raise TypeError(
+            f"{what} is a {type(law).__name__}, which has no quantile function. Use Independent "
+            "or MvNormal, or subclass sqmc.distributions.Distribution."
+        )
     raise TypeError(
         f"{what} must be a distribution, such as Normal(0.0, 1.0) or a frozen scipy.stats one, "
         f"not {type(law).__name__}."

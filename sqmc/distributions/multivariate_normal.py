@@ -1,7 +1,7 @@
 """The multivariate normal distribution."""
 
 import math
-from typing import Any, ClassVar
+from typing import Any
 
 from sqmc.distributions.base import Distribution
 from sqmc.distributions.components import count, join, split
@@ -54,7 +54,6 @@ class MvNormal(Distribution):
     mean: Any
     cov: Any
     scale: Any = 1.0
-    parameter_ranks: ClassVar[dict[str, int]] = {"mean": 1, "cov": 2, "scale": 1}
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -71,7 +70,8 @@ class MvNormal(Distribution):
         return [split(row, self.shape[0], "Each row of MvNormal's cov") for row in self.cov]
 
     def ppf(self, u: Any) -> Any:
-        return self._from_normal([ndtri(own) for own in split(u, self.shape[0], "u")])
+        uniforms = split(u, self.shape[0], "The argument of MvNormal.ppf")
+        return MvNormal._from_normal(self, [ndtri(own) for own in uniforms])
 
     def logpdf(self, x: Any) -> Any:
         values = split(x, self.shape[0], "The argument of MvNormal.logpdf")
@@ -90,6 +90,8 @@ class MvNormal(Distribution):
             scale = where(present, where(scale > 0, scale, math.nan), 1.0)
             diagonal = where(row[-1] > 0, row[-1], math.nan)
             rest = where(present, (value - mean) / scale, 0.0)
+            # Its square is infinite too, but it cannot turn the later scores into NaN.
+            rest = where(abs(rest) == math.inf, 1e200, rest)
             for entry, score in zip(row, scores, strict=False):
                 rest = rest - entry * score
             scores.append(rest * (1.0 / diagonal))

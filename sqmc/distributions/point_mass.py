@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from sqmc.distributions.base import Distribution
+from sqmc.distributions.scalar import is_probability, on_floats
 from sqmc.maths import where
 
 
@@ -18,9 +19,11 @@ class PointMass(Distribution):
 
     value: Any
 
+    @on_floats
     def ppf(self, u: Any) -> Any:
-        return where((u >= 0) & (u <= 1), self.value, math.nan)
+        return where(is_probability(u), self.value, math.nan)
 
+    @on_floats
     def logpdf(self, x: Any) -> Any:
         undefined = (x != x) | (self.value != self.value)
         return where(x == self.value, 0.0, where(undefined, math.nan, -math.inf))

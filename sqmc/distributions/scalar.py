@@ -60,5 +60,5 @@ def restrict(log_density: Any, x: Any, *, inside: Any, legal: Any) -> Any:
 
 
 def drawing_scale(scale: Any) -> Any:
-    """Return a scale, or NaN if it is negative. As for `Normal`, zero draws a constant."""
+    """Return a scale, or NaN if it is negative. Zero draws a constant."""
     return where(scale >= 0, scale, math.nan)

@@ -16,6 +16,11 @@ from sqmc.kernels.staging import Value, find_stage, select
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
+def _is_staged_array(operand: Any) -> bool:
+    objects = type(operand) is np.ndarray and operand.dtype.hasobject
+    return objects and any(isinstance(entry, Value) for entry in operand.flat)
+
+
 def lift(staged: Callable[..., Any], *aliases: Any) -> Callable[[Function], Function]:
     """Decorate an array function with the formula that compiled code uses in its place.
 
@@ -26,6 +31,8 @@ def lift(staged: Callable[..., Any], *aliases: Any) -> Callable[[Function], Func
         @functools.wraps(on_arrays)
         def lifted(*operands: Any) -> Any:
             stage = find_stage(operands)
+            if any(map(_is_staged_array, operands)):
+                return np.frompyfunc(lifted, len(operands), 1)(*operands)
             if stage is None:
                 return on_arrays(*operands)
             return staged(*(Value(stage, stage.number(operand)) for operand in operands))

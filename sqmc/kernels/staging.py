@@ -6,6 +6,7 @@ components unroll on the way. The code that comes out has no calls and no branch
 over particles around it vectorises, and numba has nothing to infer, so it compiles at once.
 """
 
+import math
 import numbers
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -105,6 +106,9 @@ class Value:
     def __neg__(self) -> "Value":
         return Value(self.stage, self.stage.builder.fneg(self.stage.number(self)))
 
+    def __pos__(self) -> "Value":
+        return self
+
     def __invert__(self) -> "Value":
         return Value(self.stage, self.stage.builder.not_(self.stage.flag(self)))
 
@@ -112,6 +116,8 @@ class Value:
         return self.stage.pure_call("llvm.fabs.f64", self)
 
     def __pow__(self, exponent: Any) -> "Value":
+        if isinstance(exponent, int) and 2 <= exponent <= 8:  # A call of pow would not vectorise.
+            return math.prod([self] * (exponent - 1), start=self)
         return self.stage.pure_call("llvm.pow.f64", self, exponent)
 
     def __rpow__(self, base: Any) -> "Value":
