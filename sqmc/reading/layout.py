@@ -19,6 +19,8 @@ _SUMMARY = re.compile(
     r"|count|std|stdev|sd)\b",
     re.IGNORECASE,
 )
+#: Words and then a year, which a separator has cut off: "Source: ONS, 2021".
+_CREDIT = re.compile(r"[^\d, ]+ [^\d,]\D*, (?:19|20)\d\d\.?")
 _DAMAGED = re.compile(
     r"=.*|(?:[-+<>~≈*(\[']|(?:about|approx|around|circa|ca|est)\b)?[. ]*\d\S*(?: \S+)?"
     r"|\S+ [-+]?\d+[.,]\d+|[-+]?\d+(?:[.,]\d+ | +#).*|[-?*\u2013\u2014]{1,2}",
@@ -125,6 +127,8 @@ class _Shape:
         if (Kind.DATE, Kind.DATE) in pairs or self.is_clean(i) or self._is_labelled_gap(i):
             return True
         if (Kind.NUMBER, Kind.NUMBER) in pairs:
+            if self.kinds[0] is not Kind.WORD and _CREDIT.fullmatch(", ".join(filter(None, row))):
+                return False
             prose = self.grid.separator == WHITESPACE and kind_of(row[0], self.missing) is Kind.WORD
             return not prose or len(row) == self.width
         values = [c for c, kind in zip(row, self.kinds, strict=False) if kind is not Kind.WORD]

@@ -135,14 +135,15 @@ def _instead_of_spaces(top: list[str], sample: list[str], options: Options) -> s
         return ONE_COLUMN
     headings = [line for line in top if not {Kind.NUMBER, Kind.DATE} & {*kinds(line, WHITESPACE)}]
     for separator in _CANDIDATES[:-1]:
-        rows = [line for line in sample if Kind.NUMBER in kinds(line, separator)[1:]]
+        rows = [line for line in sample if set(kinds(line, separator)[1:]) - {Kind.WORD}]
         if 2 * len(rows) < len(sample):
             continue
         row = rows[len(rows) // 2]
-        width = len(kinds(row, separator))
+        cells = kinds(row, separator)
+        if Kind.WORD not in cells or separator in ";|" or (separator == "," and ", " in row):
+            return separator
         # A comma and a space in a heading alone are prose.
-        named = any(len(kinds(line, separator)) == width and ", " not in line for line in headings)
-        if named or separator in ";|" or (separator == "," and ", " in row):
+        if any(len(kinds(line, separator)) == len(cells) and ", " not in line for line in headings):
             return separator
         spaced = kinds(row, WHITESPACE)
         named = any(len(kinds(line, WHITESPACE)) == len(spaced) for line in headings)
@@ -166,9 +167,17 @@ def _commas_are_inside_numbers(lines: list[str], options: Options) -> bool:
     heading = lines[starts[0] - 1] if starts[0] else ""
     if len(_split_line(heading, ",")) > 1 and ", " not in heading:
         return False
-    # Nobody writes a whole number as 05 or -0.
+    # Nobody writes a whole number as 05 or -0, or one cell in a row that needs two.
     if any(re.search(r",0\d|^[-\u2212]0,", line) for line in split) or len(split) < len(starts):
         return True
+    if any(line.strip('"').lower() in options.missing for line in lines):
+        return True
     firsts = [float(line.partition(",")[0].replace("\u2212", "-")) for line in split]
-    counts_rows = len(firsts) > 2 and {b - a for a, b in pairwise(firsts)} in ({1}, {-1})
+    steps = {b - a for a, b in pairwise(firsts)} if len(firsts) > 2 else {0}
+    counts_rows = steps in ({1}, {-1})
+    if heading and not counts_rows and (min(steps) > 0 or max(steps) < 0):
+        raise ValueError(
+            f"{show(split[0])} may be an index and a value, or one number. Say which with "
+            "--separator comma or --separator none."
+        )
     return bool(heading) and not counts_rows

@@ -55,6 +55,8 @@ def draw_sample(seed, n_columns=1):
     grouping = "," if digits and separator != " " and pick([True, False]) else ""
     kind = pick(["dates", "dates", "years", "steps", None])
     header = pick([True, True, False])
+    # A bare column of numbers such as 3,5 is ambiguous: it may be two columns.
+    comma = comma and bool(kind or header or n_columns > 1)
     marks = ["NA", "NaN", "null", "#N/A", "."] + ([""] if separator != " " and kind else [])
     mark = pick(marks)
 

@@ -35,6 +35,9 @@ READABLE = {
     "thousands spaces": ("t;y\n1;1\u00a0234,5\n2;7\n", [1234.5, 7]),
     "accounts": ('t,y\n1,"$1,200.50"\n2,($3.25)\n3,4-\n4,\u22125\n', [1200.5, -3.25, -4, -5]),
     "units row": ("date,flow\n,m3/s\n2020-01-01,5\n2020-01-02,7\n", [5, 7]),
+    "credit with a year": ("t,y\n1,5\n2,7\n3,1\nSource: ONS, 2021\n", [5, 7, 1]),
+    "decimal commas and a gap": ("3,5\nNA\n7,2\n1,4\n", [3.5, nan, 7.2, 1.4]),
+    "values like years": ("date y\n24-Nov-10 1832\n25-Nov-10 2004\n", [1832, 2004]),
     "total row": ("year,y\n1990,5\n1991,7\nTotal,12\n", [5, 7]),
     "blank row": ("year,y\n1990,5\n\n,\n1991,7\n", [5, 7]),
     "three header rows": ("Price,Close\nTicker,A\nDate,\n2020-01-02,7\n2020-01-03,8\n", [7, 8]),
@@ -76,6 +79,12 @@ AMBIGUOUS = {
         "--separator comma",
         {"separator": "comma"},
         [5, 7, 1],
+    ),
+    "years with holes, or decimals": (
+        "Counts\n1950,5\n1952,7\n1953,1\n",
+        "--separator none",
+        {"separator": "none"},
+        [1950.5, 1952.7, 1953.1],
     ),
     "decimal or thousands": (
         "t;y\n1;1.234\n2;2.345\n",
