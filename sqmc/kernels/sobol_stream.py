@@ -18,6 +18,9 @@ _TAIL = DIGITS - BITS
 _ONE = np.uint64(1)
 #: A binary tree of six levels has 63 nodes, so one random word holds all its flips.
 _LEVELS_PER_WORD = 6
+_ROW_LENGTH = 64
+#: With fewer groups than this, laying them out costs more than it saves.
+_MIN_GROUPS = 16
 
 
 @kernel
@@ -34,9 +37,13 @@ def _columns(directions: Any, stop: int, shift: int) -> Any:
 
 
 @lean_kernel
-def _walk(columns: Any, state: Any, start: int, offset: float, scale: float, out: Any) -> None:
-    """Write ``(digits + offset) * scale``, where ``state`` enters as the digits of point 0."""
-    n, d = out.shape
+def _walk_rows(
+    columns: Any, origin: Any, state: Any, start: int, offset: float, scale: float, out: Any
+) -> None:
+    """Write ``(digits + offset) * scale`` into the flat ``out``. Point 0 has digits ``origin``."""
+    d = origin.size
+    for j in range(d):
+        state[j] = origin[j]
     gray = start ^ (start >> 1)
     for k in range(columns.shape[0]):
         if (gray >> k) & 1:
@@ -44,13 +51,47 @@ def _walk(columns: Any, state: Any, start: int, offset: float, scale: float, out
                 state[j] ^= columns[k, j]
     # The step after the very last point of the sequence is never used.
     last = 1 << (columns.shape[0] - 1)
-    for i in range(n):
+    for i in range(out.size // d):
         column = columns[trailing_zeros((start + i + 1) | last)]
-        row = out[i]
+        row = out[i * d :]
         for j in range(d):
             digits = state[j]
             row[j] = (digits + offset) * scale
             state[j] = digits ^ column[j]
+
+
+@kernel
+def _walk(columns: Any, origin: Any, start: int, offset: float, scale: float, out: Any) -> None:
+    """Fill ``out``, shape (n, d), taking aligned groups of points as rows long enough to vectorise.
+
+    With 2^b points a group, the Gray code of q 2^b + k is the exclusive or of k's, of q's shifted
+    up by b, and of the parity of q's at bit b - 1. So the groups form a Gray-code walk too.
+    """
+    n, d = out.shape
+    flat = out.reshape(n * d)
+    b = 0
+    while d << b < _ROW_LENGTH and _MIN_GROUPS << (b + 1) <= n:
+        b += 1
+    state = np.empty(d << b, np.int64)
+    if b == 0:
+        _walk_rows(columns, origin, state, start, offset, scale, flat)
+        return
+    wide_origin = np.empty(d << b, np.int64)
+    wide_columns = np.empty((columns.shape[0] - b, d << b), np.int64)
+    for j in range(d):
+        digits = origin[j]
+        for k in range(1 << b):
+            wide_origin[k * d + j] = digits
+            digits ^= columns[trailing_zeros(k + 1), j]
+        for m in range(wide_columns.shape[0]):
+            step = columns[b + m, j] ^ columns[b - 1, j]
+            for k in range(1 << b):
+                wide_columns[m, k * d + j] = step
+    first, last = -(-start >> b), (start + n) >> b
+    head, tail = ((first << b) - start) * d, ((last << b) - start) * d
+    _walk_rows(columns, origin, state, start, offset, scale, flat[:head])
+    _walk_rows(wide_columns, wide_origin, state, first, offset, scale, flat[head:tail])
+    _walk_rows(columns, origin, state, last << b, offset, scale, flat[tail:])
 
 
 @kernel

@@ -52,13 +52,14 @@ class StreamEngine(QMCEngine):
         return count
 
     def _random(self, n: int = 1, *, workers: int = 1) -> FloatArray:
-        check_memory(
-            8 * n * self.d,
-            f"{n:,} points in {self.d:,} dimensions",
-            "Draw them in several calls: the stream continues.",
-        )
-        points = np.empty((n, self.d))
         rows = max(_BLOCK // self.d, _MIN_BLOCK_POINTS)
+        if n > rows:  # One block always fits, and wording the message would slow a small draw.
+            check_memory(
+                8 * n * self.d,
+                f"{n:,} points in {self.d:,} dimensions",
+                "Draw them in several calls: the stream continues.",
+            )
+        points = np.empty((n, self.d))
         for first in range(0, n, rows):
             check_stop()
             self._fill(self.num_generated + first, points[first : first + rows])

@@ -21,6 +21,20 @@ def shared_digits(values):
     return 52 - np.frexp(values[:, None] ^ values)[1]
 
 
+@pytest.mark.parametrize("d", [1, 2, 3, 8, 31, 63, 64, 100])
+def test_any_stretch_is_the_generator_matrices_times_the_gray_code(d):
+    rng = np.random.default_rng(d)
+    columns = direction_numbers(d).astype(np.int64) << 20
+    for n in [0, 1, 31, 32, 33, 1024, *rng.integers(3000, size=6)]:
+        for start in [0, 1, 4096 - n, int(rng.integers(2**31)), 2**32 - n]:
+            index = start + np.arange(n)
+            gray = index ^ (index >> 1)
+            expected = np.zeros((n, d), np.int64)
+            for k in range(32):
+                expected ^= ((gray[:, None] >> k) & 1) * columns[:, k]
+            np.testing.assert_array_equal(digits(fill_plain, start=start, n=n, d=d), expected)
+
+
 @pytest.mark.parametrize(
     ("fill", "options"), [(fill_nested, ()), (fill_affine, (True,)), (fill_affine, (False,))]
 )
