@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from sqmc.distributions.base import Distribution
 from sqmc.distributions.components import count, join, split
 from sqmc.distributions.normal import LOG_ROOT_TWO_PI
@@ -28,7 +30,7 @@ def _cholesky(matrix: list[list[Any]]) -> list[list[Any]]:
             stray = abs(entries[j] - matrix[j][i]) + where(inverses[j] == 0, abs(rest), 0.0)
             excess = excess + where(stray * stray <= 1e-12 * entries[i] * matrix[j][j], 0.0, 1.0)
         pivot = entries[i] - sum(a * a for a in row)
-        legal = (pivot >= -_ILLEGAL * entries[i]) & (excess == 0)
+        legal = (pivot >= -_ILLEGAL * entries[i]) & (pivot < math.inf) & (excess == 0)
         regular = pivot > _SINGULAR * entries[i]
         root = sqrt(where(regular, pivot, 1.0))
         inverses.append(where(regular, 1.0 / root, 0.0))
@@ -69,10 +71,12 @@ class MvNormal(Distribution):
     def _matrix(self) -> list[list[Any]]:
         return [split(row, self.shape[0], "Each row of MvNormal's cov") for row in self.cov]
 
+    @np.errstate(all="ignore")
     def ppf(self, u: Any) -> Any:
         uniforms = split(u, self.shape[0], "The argument of MvNormal.ppf")
         return MvNormal._from_normal(self, [ndtri(own) for own in uniforms])
 
+    @np.errstate(all="ignore")
     def logpdf(self, x: Any) -> Any:
         values = split(x, self.shape[0], "The argument of MvNormal.logpdf")
         seen = [value == value for value in values]

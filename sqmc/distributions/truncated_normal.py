@@ -97,14 +97,17 @@ class TruncatedNormal(Distribution):
     def ppf(self, u: Any) -> Any:
         mirrored, near, far, mode, offset, area = self._interval()
         unit = where(mirrored, -self.scale, self.scale)
-        inner, outer = where(mirrored, 1.0 - u, u) * area, where(mirrored, u, 1.0 - u) * area
+        outer_share = where(mirrored, u, 1.0 - u)
+        inner, outer = where(mirrored, 1.0 - u, u) * area, outer_share * area
         before, beyond = near.tail + inner, far.tail + outer
         negative = (near.score < 0) & (before < beyond)
         tail = where(negative, before, beyond) * (exp(-0.5 * offset * offset) / _ROOT_TWO_PI)
         z = ndtri(tail)
+        # This is beyond / near.tail, in an order that cannot underflow.
+        shrunk = far.tail / near.tail + outer_share * (area / near.tail)
         distance = where(
             (offset > 20.0) | ((offset > 0) & (tail < 1e-300)),
-            _distant_quantile(offset, log(beyond / near.tail)),
+            _distant_quantile(offset, log(shrunk)),
             where(negative, z, -z) - offset,
         )
         # Close to an end, a series in the distance from that end keeps the digits.

@@ -144,6 +144,8 @@ def test_extreme_parameters_give_ordered_quantiles_and_a_density(case, build):
         grid[0] = np.ceil(grid[0]) if case.law_class is d.Binomial else grid[0]
     if case.law_class in (d.Uniform, d.TruncatedNormal):
         grid = grid[:, grid[-2] < grid[-1]]
+    if case.law_class is d.Beta:  # The documented error, 1e-14 over the smaller shape, passes 1.
+        grid = grid[:, grid.min(axis=0) > 1e-14]
     law = build(case.law_class, *grid)
     x = law.ppf(np.array([0, 1e-300, 2.0**-53, *UNIFORMS, 1 - 2.0**-53, 1])[:, None])
     ordered = (x[1:] >= x[:-1]) | np.isclose(x[1:], x[:-1], rtol=1e-15, atol=0)
