@@ -1,6 +1,18 @@
 from . import distributions, integration, maths, models, replication
-from .errors import ReliabilityWarning
+from .errors import ModelError, ReliabilityWarning, SlowModelWarning
+from .filtering.batch import filter
+from .filtering.forecasting import forecast
+from .filtering.grid import GridResult, grid_filter
+from .filtering.kalman import KalmanResult, kalman_filter
+from .filtering.online import OnlineFilter, StepSummary
+from .filtering.results import Draws, ExactResult, FilterResult, Forecast, Marginals, SmoothResult
+from .filtering.smoothing import smooth
+from .inference.expectations import expectation, log_bayes_factor
+from .inference.likelihood import Likelihood
+from .inference.loglikelihood import LikelihoodEstimate, loglik
+from .inference.sizing import choose_n_particles
 from .integration import integrate
+from .kernels.hilbert import hilbert_order
 from .points import Lattice, Sobol
 from .reading import TimeSeries, read_series
 from .replication import Estimate, confidence_interval, delta_method
@@ -8,21 +20,45 @@ from .statespace import Model, covariate, param
 
 __version__: str
 __all__ = [
+    "Draws",
     "Estimate",
+    "ExactResult",
+    "FilterResult",
+    "Forecast",
+    "GridResult",
+    "KalmanResult",
     "Lattice",
+    "Likelihood",
+    "LikelihoodEstimate",
+    "Marginals",
     "Model",
+    "ModelError",
+    "OnlineFilter",
     "ReliabilityWarning",
+    "SlowModelWarning",
+    "SmoothResult",
     "Sobol",
+    "StepSummary",
     "TimeSeries",
+    "choose_n_particles",
     "confidence_interval",
     "covariate",
     "delta_method",
     "distributions",
+    "expectation",
+    "filter",
+    "forecast",
+    "grid_filter",
+    "hilbert_order",
     "integrate",
     "integration",
+    "kalman_filter",
+    "log_bayes_factor",
+    "loglik",
     "maths",
     "models",
     "param",
     "read_series",
     "replication",
+    "smooth",
 ]

@@ -1,5 +1,6 @@
 """One run of the particle filter, driven from Python."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from sqmc.arguments import FloatArray, check_choice, check_count, check_memory
 from sqmc.filtering import step
 from sqmc.filtering.pacing import pieces
+from sqmc.filtering.selection import sort_particles
 from sqmc.filtering.twist import Twist
 from sqmc.filtering.workspace import (
     MAX_PARTICLES,
@@ -15,8 +17,10 @@ from sqmc.filtering.workspace import (
     make_cloud,
     make_scratch,
 )
+from sqmc.interrupts import check_stop
 from sqmc.kernels.calling import COUNT, GUIDE, LAST_LOOP, MOVE, TIME, WEIGH
 from sqmc.kernels.scrambling import count_levels
+from sqmc.kernels.weights import normalise
 from sqmc.statespace.machine import Machine
 from sqmc.statespace.program import Program
 
@@ -54,7 +58,7 @@ class Run:
         self.machine = Machine(program, (MOVE, WEIGH, GUIDE)[: 2 + guided], n_particles)
         self.time = 0
         self.cloud = make_cloud(structure.dimension + (proposal.twist is not None), n_particles)
-        settings = Settings(
+        self.settings = Settings(
             seed=seed,
             dimension=structure.dimension,
             n_uniforms=structure.n_uniforms,
@@ -67,14 +71,33 @@ class Run:
         )
         frame, block = self.machine.frame, self.machine.block
         twist = None if proposal.twist is None else proposal.twist.for_block(block)
-        scratch = make_scratch(structure, n_particles)
-        self._arguments = (settings, self.cloud, scratch, twist, frame, block)
+        self.scratch = make_scratch(structure, n_particles)
+        self._arguments = (self.settings, self.cloud, self.scratch, twist, frame, block)
         self._work = n_particles * (structure.dimension + structure.n_uniforms)
 
     @property
     def particles(self) -> FloatArray:
         """The latest particles, (d, N), as a view that later steps overwrite."""
         return self.cloud.particles[(self.time - 1) & 1, : self.machine.structure.dimension]
+
+    @property
+    def weights(self) -> FloatArray:
+        """The latest particles' filtering weights, (N,), which sum to 1."""
+        weights = np.empty(self.cloud.weights.size)
+        normalise(self.cloud.log_weights, weights)
+        return weights / weights.sum()
+
+    def sorted_order(self) -> Any:
+        """Return the order in which the next step will resample the latest particles, (N,)."""
+        particles = self.cloud.particles[(self.time - 1) & 1]
+        sort_particles(self.settings, particles, self.cloud.weights, self.scratch)
+        return self.scratch.order
+
+    def restore(self, time: int, particles: FloatArray, log_weights: FloatArray) -> None:
+        """Put an untwisted run in the state that it had after ``time`` steps."""
+        self.time = time
+        self.particles[:], self.cloud.log_weights[:] = particles, log_weights
+        normalise(self.cloud.log_weights, self.cloud.weights)
 
     def new_summaries(self, n_steps: int, moments: bool) -> FloatArray:
         """Return an array for `advance` to fill. Its width decides whether moments are taken."""
@@ -93,6 +116,13 @@ class Run:
         for start, stop in pieces(len(y), self._work):
             self.advance(y[start:stop], summaries[start:stop])
         return summaries
+
+    def steps(self, y: FloatArray, summaries: FloatArray) -> Iterator[int]:
+        """Run over a series, yielding each step's time once its particles can be read."""
+        for time in range(len(y)):
+            check_stop()
+            self.advance(y[time : time + 1], summaries[time : time + 1])
+            yield time
 
     def _fail(self, outcome: int) -> NoReturn:
         machine, structure = self.machine, self.machine.structure

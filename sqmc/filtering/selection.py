@@ -22,6 +22,17 @@ def _stream(settings: Any, time: int, coordinate: int, purpose: int) -> Any:
 
 
 @lean_kernel
+def sort_particles(settings: Any, particles: Any, weights: Any, scratch: Any) -> None:
+    """Set ``scratch.order`` to the particles' order along the line or the Hilbert curve."""
+    levels, keys, order = settings.levels, scratch.keys, scratch.order
+    if settings.dimension == 1:
+        sort_line(particles[0], levels, keys, order, scratch.items, scratch.counts)
+    else:
+        n_bits = particle_keys(particles, weights, levels, scratch.grid, scratch.scales, keys)
+        sort_keys(keys, n_bits, order, scratch.items, scratch.counts)
+
+
+@lean_kernel
 def select(settings: Any, cloud: Any, scratch: Any, time: int, n_noise: int) -> None:
     """Set the ancestors and, for SQMC, the cell of each particle's noise in each coordinate."""
     weights, levels = cloud.weights, settings.levels
@@ -44,12 +55,8 @@ def select(settings: Any, cloud: Any, scratch: Any, time: int, n_noise: int) -> 
         # With no parents to choose, the first step spends the best coordinate on its noise.
         look_up_cells(indices, scratch.tables[j + (time > 0)], levels, images, scratch.cells[j])
     if time > 0:
-        parents, keys, order = cloud.particles[(time - 1) & 1], scratch.keys, scratch.order
-        if settings.dimension == 1:
-            sort_line(parents[0], levels, keys, order, scratch.items, scratch.counts)
-        else:
-            n_bits = particle_keys(parents, weights, levels, scratch.grid, scratch.scales, keys)
-            sort_keys(keys, n_bits, order, scratch.items, scratch.counts)
+        sort_particles(settings, cloud.particles[(time - 1) & 1], weights, scratch)
+        keys, order = scratch.keys, scratch.order
         resample_in_cells(key, weights, order, scratch.before, cumulative, keys, cloud.ancestors)
 
 

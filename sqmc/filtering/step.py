@@ -57,7 +57,7 @@ def advance(
     """Take one step for each row of ``y``, filling that row of ``summaries``.
 
     ``twist`` is None for an untwisted run. After a failure the frame says where it was, the
-    block holds the particles concerned, and the cloud is still that of the step before.
+    block holds the particles concerned, and only the log weights of the step before are lost.
     """
     size, n_particles = settings.dimension, cloud.weights.size
     density = block[2 * size]

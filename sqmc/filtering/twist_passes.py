@@ -177,7 +177,7 @@ def forward(
 
 
 @inline
-def _evaluate_nodes(
+def evaluate_nodes(
     guess: Any,
     twist: Any,
     frame: Any,
@@ -231,7 +231,7 @@ def backward(
         for j in range(size):
             twist.centre[time, j] = guess.mean[time - 1, j] if time else 0.0
             twist.centre[time, skip + j] = guess.mean[time, j]
-        if not _evaluate_nodes(guess, twist, frame, block, y, time, size, span, ahead):
+        if not evaluate_nodes(guess, twist, frame, block, y, time, size, span, ahead):
             return False
         smooth = True
         for i in range(observed.size):

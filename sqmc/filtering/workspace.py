@@ -72,7 +72,7 @@ def make_cloud(n_rows: int, n_particles: int) -> Cloud:
     return Cloud(
         np.zeros((2, n_rows, n_particles)),
         np.ones(n_particles),
-        np.empty(n_particles),
+        np.zeros(n_particles),
         np.zeros(n_particles + 1, np.uint32),
         np.zeros(1),
     )

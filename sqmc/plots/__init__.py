@@ -1,0 +1,3 @@
+"""matplotlib figures from plain arrays, behind the results' ``plot`` methods."""
+
+__all__: list[str] = []

@@ -9,7 +9,7 @@ from sqmc.statespace.model import check_is_model
 from sqmc.statespace.program import Program, check_covariates
 
 
-def as_floats(y: Any) -> FloatArray:
+def as_floats(y: Any, name: str = "y") -> FloatArray:
     """Return a fresh float64 copy in which masked entries, None and pandas' NA are NaN."""
     try:
         kinds = getattr(y, "dtypes", None)
@@ -23,7 +23,7 @@ def as_floats(y: Any) -> FloatArray:
         return np.array(y, dtype=np.float64, order="C")
     except (TypeError, ValueError) as error:
         raise TypeError(
-            f"y must be an array of real numbers, with NaN for missing values, but {error}. "
+            f"{name} must be an array of real numbers, with NaN for missing values, but {error}. "
             "Drop any date or text column; to read a file use sqmc.read_series."
         ) from error
 

@@ -28,8 +28,9 @@ def declaration_of(field: dataclasses.Field[Any]) -> Declaration:
 
 def default_of(field: dataclasses.Field[Any]) -> Any:
     """Return a field's default, or ``dataclasses.MISSING``."""
-    factory = field.default_factory
-    return field.default if factory is dataclasses.MISSING else factory()
+    default = field.default_factory() if callable(field.default_factory) else field.default
+    # A class that was pickled by value has its own copy of the marker.
+    return dataclasses.MISSING if type(default) is type(dataclasses.MISSING) else default
 
 
 def make_field(default: Any, declaration: Declaration) -> Any:

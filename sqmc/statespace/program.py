@@ -68,6 +68,10 @@ class Program:
                 self.recent_rows[name] = RecentRows(rows, extent)
             self.view = with_covariates(model, self.recent_rows)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Compiled code does not travel. Each process makes its own, once.
+        return Program, (self.model,)
+
     def _find_structure(self, definition: Hashable, covariates: dict[str, Any]) -> Structure:
         time = min([1, *(len(rows) - 1 for rows in covariates.values())])
         key = (definition, getattr(self.model, "n_uniforms", None))

@@ -1,0 +1,231 @@
+"""What the filters, the smoother and forecasts return."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from sqmc.arguments import FloatArray
+from sqmc.plots.states import Band, plot_bands
+
+#: A normal law has 90% of its mass within this many standard deviations of its mean.
+_NINETY = 1.6448536269514722
+
+
+def check_probabilities(quantiles: Any) -> FloatArray:
+    """Return the probabilities at which quantiles are wanted, (Q,), which may be none."""
+    try:
+        levels = np.array(() if quantiles is None else quantiles, dtype=float, ndmin=1)
+        legal = levels.ndim == 1 and ((levels > 0) & (levels < 1)).all()
+    except (TypeError, ValueError):
+        legal = False
+    if not legal:
+        raise ValueError(
+            "quantiles must be probabilities strictly between 0 and 1, such as [0.05, 0.95], "
+            f"not {quantiles!r}."
+        )
+    return levels
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Marginals:
+    """A vector's mean, variance and quantiles at each of T steps.
+
+    Attributes
+    ----------
+    mean, var : ndarray, shape (T, d)
+    probabilities : ndarray, shape (Q,)
+        The levels of the quantiles that were asked for, if any.
+    quantiles : ndarray, shape (Q, T, d)
+    index : array_like of shape (T,), or None
+        The input's dates or labels.
+    warnings : tuple of str
+        Reasons for distrust. Each was also raised as a ``ReliabilityWarning``.
+    """
+
+    mean: FloatArray
+    var: FloatArray
+    probabilities: FloatArray = dataclasses.field(default_factory=lambda: np.empty(0))
+    quantiles: FloatArray = dataclasses.field(default_factory=lambda: np.empty((0, 0, 0)))
+    index: Any = None
+    warnings: tuple[str, ...] = ()
+
+    def columns(self) -> dict[str, FloatArray]:
+        """Return the per-step results as named columns, each of shape (T,)."""
+        return self._columns("")
+
+    def to_pandas(self) -> Any:
+        """Return `columns` as a DataFrame with the input's index."""
+        import pandas as pd
+
+        return pd.DataFrame(self.columns(), index=self.index)
+
+    def plot(self) -> Any:
+        """Return a matplotlib figure of each mean, in a band between the outer quantiles.
+
+        Without quantiles the band is the central 90% of a normal law with these moments.
+        """
+        return plot_bands(self._bands("state"), self.index, self._title("State"))
+
+    def _columns(self, prefix: str) -> dict[str, FloatArray]:
+        tables = {"mean": self.mean, "var": self.var}
+        for level, table in zip(self.probabilities, self.quantiles, strict=True):
+            tables[f"q{level:.10g}"] = table
+        size = self.mean.shape[1]
+        return {
+            prefix + name + (f"_{j}" if size > 1 else ""): table[:, j]
+            for j in range(size)
+            for name, table in tables.items()
+        }
+
+    def _bands(self, name: str) -> list[Band]:
+        reach, size = _NINETY * np.sqrt(self.var), self.mean.shape[1]
+        low, high = self.mean - reach, self.mean + reach
+        if len(self.probabilities) > 1:
+            low, high = self.quantiles.min(axis=0), self.quantiles.max(axis=0)
+        return [
+            Band(name + (f" {j}" if size > 1 else ""), self.mean[:, j], low[:, j], high[:, j])
+            for j in range(size)
+        ]
+
+    def _title(self, subject: str) -> str:
+        if len(self.probabilities) < 2:
+            return f"{subject}: mean and 90% normal band"
+        low, high = 100 * self.probabilities.min(), 100 * self.probabilities.max()
+        return f"{subject}: mean, and {low:g}% to {high:g}% band"
+
+    def __repr__(self) -> str:
+        listed = []
+        for name, value in vars(self).items():
+            if isinstance(value, np.ndarray) and value.size:
+                listed.append(f"{name}=<{' x '.join(map(str, value.shape))}>")
+            elif isinstance(value, float | str | tuple) and value != ():
+                listed.append(f"{name}={value!r}")
+        return f"{type(self).__name__}({', '.join(listed)})"
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class FilterResult(Marginals):
+    """The law of each state given the observations up to it. See also `Marginals`.
+
+    Attributes
+    ----------
+    loglik : float
+        The log of one unbiased estimate of the likelihood.
+    increments : ndarray, shape (T,)
+        Its terms, which estimate ``log p(y[t] | y[:t])``.
+    ess : ndarray, shape (T,)
+        The weights' effective sample size.
+    proposal : str
+        The proposal used.
+    """
+
+    loglik: float
+    increments: FloatArray
+    ess: FloatArray
+    proposal: str
+
+    def columns(self) -> dict[str, FloatArray]:
+        """Return the per-step results as named columns, each of shape (T,)."""
+        return {**super().columns(), "increment": self.increments, "ess": self.ess}
+
+    def plot(self) -> Any:
+        """Return a matplotlib figure of the states in bands, and the effective sample size."""
+        return plot_bands(self._bands("state"), self.index, self._title("Filtered state"), self.ess)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class ExactResult(Marginals):
+    """The filtering moments and likelihood from a deterministic filter. See also `Marginals`.
+
+    Attributes
+    ----------
+    loglik : float
+    increments : ndarray, shape (T,)
+        Its terms, ``log p(y[t] | y[:t])``.
+    """
+
+    loglik: float
+    increments: FloatArray
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class SmoothResult(Marginals):
+    """The law of the states given all the observations. See also `Marginals`.
+
+    Attributes
+    ----------
+    paths : ndarray, shape (n_paths, T, d)
+        Equally weighted draws, in random order. They are not independent.
+    sampler : {"backward", "ancestral"}
+        How the paths were drawn.
+    proposal : str
+        The proposal of the forward run.
+    """
+
+    paths: FloatArray
+    sampler: str
+    proposal: str
+
+    def plot(self) -> Any:
+        """Return a matplotlib figure of the states in bands."""
+        return plot_bands(self._bands("state"), self.index, self._title("Smoothed state"))
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Draws(Marginals):
+    """Equally weighted draws of a vector over some steps. See also `Marginals`.
+
+    Attributes
+    ----------
+    draws : ndarray, shape (N, horizon, d)
+        Whole paths, in random order.
+    """
+
+    draws: FloatArray
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Forecast:
+    """The law of future states and observations. Row h is h + 1 steps after the last of ``y``.
+
+    Attributes
+    ----------
+    states, observations : Draws
+        Each has ``draws``, ``mean``, ``var`` and ``quantiles``. Path i of one goes with path i
+        of the other.
+    index : array_like, shape (horizon,)
+        The input's index continued, if it is evenly spaced, and otherwise the steps from T.
+    warnings : tuple of str
+        Reasons for distrust. Each was also raised as a ``ReliabilityWarning``.
+    """
+
+    states: Draws
+    observations: Draws
+    index: Any
+    warnings: tuple[str, ...] = ()
+
+    def columns(self) -> dict[str, FloatArray]:
+        """Return the per-step results as named columns, each of shape (horizon,)."""
+        return {**self.observations._columns("y_"), **self.states._columns("state_")}
+
+    def to_pandas(self) -> Any:
+        """Return `columns` as a DataFrame."""
+        import pandas as pd
+
+        return pd.DataFrame(self.columns(), index=self.index)
+
+    def plot(self) -> Any:
+        """Return a matplotlib figure of the observations and states in bands."""
+        bands = self.observations._bands("observation") + self.states._bands("state")
+        return plot_bands(bands, self.index, self.states._title("Forecast"))
+
+
+def summarise_paths(paths: FloatArray, probabilities: FloatArray) -> dict[str, Any]:
+    """Return the `Marginals` fields of equally weighted paths, (N, T, d)."""
+    quantiles = np.empty((0, *paths.shape[1:]))
+    with np.errstate(invalid="ignore", over="ignore"):
+        if probabilities.size:  # Of the draws' own law, so that a count's quantile is a count.
+            quantiles = np.quantile(paths, probabilities, axis=0, method="inverted_cdf")
+        mean, var = paths.mean(axis=0), paths.var(axis=0)
+    return {"mean": mean, "var": var, "probabilities": probabilities, "quantiles": quantiles}
