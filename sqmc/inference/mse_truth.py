@@ -1,0 +1,67 @@
+"""Finds the log-likelihood against which errors are measured."""
+
+import contextlib
+import dataclasses
+import math
+import numbers
+import warnings
+from typing import Any, NamedTuple
+
+from sqmc.errors import ReliabilityWarning
+from sqmc.filtering.grid import grid_filter
+from sqmc.filtering.kalman import NoExactFilterError, kalman_filter
+from sqmc.filtering.proposals import likelihood_proposal
+from sqmc.filtering.workspace import MAX_PARTICLES
+from sqmc.inference.loglikelihood import pool
+from sqmc.inference.replicates import Problem
+
+# Even at the Monte Carlo rate, 16 runs of 16 times the size add only 1/256 to the smallest error.
+_LARGER, _N_RUNS, _LEAST_SIZE = 16, 16, 4096
+
+
+class Truth(NamedTuple):
+    """A reference log-likelihood, where it came from, and how far off it may be."""
+
+    value: float
+    source: str
+    description: str
+    error: float = 0.0
+    doubts: tuple[str, ...] = ()
+
+
+def given_truth(value: Any) -> Truth:
+    """Check a user's own reference value."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"truth must be the log-likelihood as a number, or None, not {value!r}.")
+    if not math.isfinite(value):
+        raise ValueError(f"truth must be finite, not {value!r}. Leave it out to have it computed.")
+    return Truth(float(value), "given", "as given")
+
+
+def _exact_truth(problem: Problem) -> Truth | None:
+    model = problem.program.model
+    with contextlib.suppress(NoExactFilterError):
+        return Truth(kalman_filter(model, problem.y).loglik, "kalman", "from the Kalman filter")
+    # A grid visits states that the model may refuse. A real fault is met again in the runs.
+    with contextlib.suppress(ValueError), warnings.catch_warnings():
+        warnings.simplefilter("ignore", ReliabilityWarning)
+        result = grid_filter(model, problem.y)
+        if not result.warnings:
+            description = f"from a grid filter of {len(result.grid):,} points"
+            return Truth(result.loglik, "grid", description, result.error)
+    return None
+
+
+def find_truth(problem: Problem, largest: int, seed: int, **running: Any) -> Truth:
+    """Return an exact filter's value, or else that of runs far larger than ``largest``."""
+    if (exact := _exact_truth(problem)) is not None:
+        return exact
+    proposal = likelihood_proposal(problem.program, problem.y, "auto")
+    best = dataclasses.replace(problem, method="sqmc", proposal=proposal)
+    size = min(max(1 << (_LARGER * largest - 1).bit_length(), _LEAST_SIZE), MAX_PARTICLES)
+    estimate = pool(best, best.replicate(size, _N_RUNS, seed, **running), 0.95)
+    if estimate.value == -math.inf:
+        raise ValueError(f"There is no likelihood to measure errors from. {estimate.warnings[-1]}")
+    description = f"from {_N_RUNS} {proposal.name} SQMC runs of {size:,} particles"
+    doubts = tuple(f"In the runs that stand for the truth: {text}" for text in estimate.warnings)
+    return Truth(estimate.value, "run", description, estimate.stderr, doubts)
