@@ -10,6 +10,7 @@ from .filtering.smoothing import smooth
 from .inference.expectations import expectation, log_bayes_factor
 from .inference.likelihood import Likelihood
 from .inference.loglikelihood import LikelihoodEstimate, loglik
+from .inference.mse import mse_curve
 from .inference.sizing import choose_n_particles
 from .integration import integrate
 from .kernels.hilbert import hilbert_order
@@ -57,6 +58,7 @@ __all__ = [
     "loglik",
     "maths",
     "models",
+    "mse_curve",
     "param",
     "read_series",
     "replication",
