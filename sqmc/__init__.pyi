@@ -11,6 +11,7 @@ from .inference.expectations import expectation, log_bayes_factor
 from .inference.likelihood import Likelihood
 from .inference.loglikelihood import LikelihoodEstimate, loglik
 from .inference.mse import mse_curve
+from .inference.mse_result import MseCurve
 from .inference.sizing import choose_n_particles
 from .integration import integrate
 from .kernels.hilbert import hilbert_order
@@ -34,6 +35,7 @@ __all__ = [
     "Marginals",
     "Model",
     "ModelError",
+    "MseCurve",
     "OnlineFilter",
     "ReliabilityWarning",
     "SlowModelWarning",
