@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from sqmc.arguments import FloatArray, check_choice, check_count
+from sqmc.arguments import FloatArray, check_choice, check_count, draw_seed
 from sqmc.integration.evaluation import Integrand, check_callable, finite_values, refuse_where
 from sqmc.interrupts import check_stop
+from sqmc.kernels.directions import BITS, MAX_DIMENSION, direction_numbers
+from sqmc.kernels.sobol_stream import fill_affine, fill_nested
 
-_SCRAMBLES: dict[str, Any] = {"sobol": "nested", "sobol-linear": "linear", "sobol-shift": "shift"}
-POINT_SETS = (*_SCRAMBLES, "lattice", "lattice-baker", "random")
+_SOBOL = ("sobol", "sobol-linear", "sobol-shift")
+POINT_SETS = (*_SOBOL, "lattice", "lattice-baker", "random")
 
 _MAX_RANDOM_DIMENSION = 2**24
 _MAX_RANDOM_POINTS = 2**48
@@ -38,15 +40,38 @@ class _RandomPoints:
         return np.maximum(points, 2.0**-54, out=points)  # A quantile of 0 would be infinite.
 
 
+class _SobolPoints:
+    """The points of `sqmc.Sobol` without its base class, whose import takes a second."""
+
+    capacity = 2**BITS
+
+    def __init__(self, points: str, d: int, seed: int) -> None:
+        self._directions = direction_numbers(check_count("d", d, 1, MAX_DIMENSION))
+        self._points, self._d, self._seed, self._start = points, d, draw_seed(seed), 0
+
+    def fast_forward(self, n: int) -> None:
+        self._start += n
+
+    def random(self, n: int) -> FloatArray:
+        out = np.empty((n, self._d))
+        if self._points == "sobol":
+            fill_nested(self._directions, self._seed, self._start, out)
+        else:
+            linear = self._points == "sobol-linear"
+            fill_affine(self._directions, self._seed, linear, self._start, out)
+        self._start += n
+        return out
+
+
 def make_engine(points: str, d: int, seed: int, size: int | None = None) -> Any:
     """Return the named point set. A lattice is built for ``size`` points, or is extensible."""
     check_choice("points", points, POINT_SETS)
     if points == "random":
         return _RandomPoints(d, seed)
-    from sqmc.points import Lattice, Sobol  # Loads scipy.stats.
+    if points in _SOBOL:
+        return _SobolPoints(points, d, seed)
+    from sqmc.points import Lattice  # Loads scipy.stats.
 
-    if points in _SCRAMBLES:
-        return Sobol(d, scramble=_SCRAMBLES[points], rng=seed)
     return Lattice(d, baker=points == "lattice-baker", n_points=size, rng=seed)
 
 

@@ -269,5 +269,5 @@ def importance_resampling(
     weights = scales * mean_weights
     estimate = delta_method(ratio, np.column_stack([weights * averages, weights]), level=level)
     doubts = _collapse(weights.mean(), (scales**2 * mean_squares).mean(), n_points * n_replicates)
-    fields = vars(estimate) | {"warnings": estimate.warnings + warn(doubts)}
+    fields: dict[str, Any] = vars(estimate) | {"warnings": estimate.warnings + warn(doubts)}
     return Integral(**fields, n_points=n_points)

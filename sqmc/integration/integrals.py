@@ -42,7 +42,7 @@ class Integral(Estimate):
 
 def as_integral(estimate: Estimate, n_points: int, *doubts: str) -> Integral:
     """Add the number of points and further doubts to an estimate, and raise all its warnings."""
-    fields = vars(estimate) | {"warnings": warn([*estimate.warnings, *doubts])}
+    fields: dict[str, Any] = vars(estimate) | {"warnings": warn([*estimate.warnings, *doubts])}
     return Integral(**fields, n_points=n_points)
 
 

@@ -15,6 +15,8 @@ from sqmc.replication.gradients import EPSILON
 from sqmc.replication.running import run_replicates
 from sqmc.replication.summaries import centre, standard_error, standardised_moment
 
+_DEFAULT_SIZES = tuple(2**m for m in range(6, 15))
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class MeasuredRate(RateFit):
@@ -36,7 +38,7 @@ def estimate_rate(
     f: Integrand,
     d: int,
     *,
-    n_points: Iterable[int] = tuple(2**m for m in range(6, 15)),
+    n_points: Iterable[int] = _DEFAULT_SIZES,
     n_replicates: int = 100,
     points: str = "sobol",
     rng: RandomSource = None,

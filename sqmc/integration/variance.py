@@ -50,12 +50,12 @@ def sobol_quality(d: int) -> int:
     for degree in range(1, _MAX_DEGREE + 1):
         # There are phi(2**degree - 1) / degree primitive polynomials of each degree.
         order = 2**degree - 1
-        available = np.count_nonzero(np.gcd(np.arange(order), order) == 1) // degree
+        available = int(np.count_nonzero(np.gcd(np.arange(order), order) == 1)) // degree
         t += min(remaining, available) * (degree - 1)
         remaining -= available
         if remaining <= 0:
             break
-    return int(t)
+    return t
 
 
 def _spill(base: int) -> float:

@@ -116,7 +116,7 @@ def _connect(
             return executor.submit(contextvars.copy_context().run, run_here, start, stop)
 
         return submit_here, capacity
-    payload = pack_task(task)
+    payload, send = pack_task(task), executor.submit
     if isinstance(executor, concurrent.futures.ProcessPoolExecutor):
         # A pool has no channel to a running call, but it shares our file system: its workers
         # go on only while this file exists. With nowhere to write, started batches run out.
@@ -125,57 +125,63 @@ def _connect(
             descriptor, lease = tempfile.mkstemp(prefix="sqmc-")
             os.close(descriptor)
             cleanup.callback(Path(lease).unlink, missing_ok=True)
-            return functools.partial(executor.submit, _run_in_pool, payload, lease), capacity
-    return functools.partial(executor.submit, _run_packed, payload), capacity
+            return functools.partial(send, _run_in_pool, payload, lease), capacity
+    return functools.partial(send, _run_packed, payload), capacity
 
 
 def run_on_executor(
     task: Callable[[int], Any], n_tasks: int, executor: Any, advance: Callable[[int], object]
 ) -> list[Any]:
     """Return every task's result in order, calling ``advance`` with each count completed."""
+    pending: dict[Any, int] = {}
     with contextlib.ExitStack() as cleanup:
         submit, capacity = _connect(task, executor, cleanup)
-        return _collect(submit, n_tasks, max(2 * capacity, 16), advance)
+        # The loop has a frame of its own: Python 3.11 can skip the finally block of a try that
+        # opens with a loop, if Ctrl-C arrives as the loop jumps back.
+        try:
+            return _collect(submit, pending, n_tasks, max(2 * capacity, 16), advance)
+        finally:
+            for future in pending:
+                future.cancel()
 
 
 def _collect(
-    submit: Callable[[int, int], Any], n_tasks: int, window: int, advance: Callable[[int], object]
+    submit: Callable[[int, int], Any],
+    pending: dict[Any, int],
+    n_tasks: int,
+    window: int,
+    advance: Callable[[int], object],
 ) -> list[Any]:
-    """Keep up to ``window`` batches under way, sized by how long the last one took."""
+    """Keep up to ``window`` batches in ``pending``, sized by how long the last one took."""
     results: list[Any] = [None] * n_tasks
-    pending: dict[Any, int] = {}
     finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
     failures: dict[int, BaseException] = {}
     submitted, size, deadline = 0, 1, math.inf
-    try:
-        while time.monotonic() < deadline:
-            check_stop()
-            while not failures and submitted < n_tasks and len(pending) < window:
-                # Batches shrink towards the end, so that the workers finish together.
-                stop = submitted + max(1, min(size, (n_tasks - submitted) // window))
-                future = submit(submitted, stop)
-                pending[future] = submitted
-                future.add_done_callback(finished.put)
-                submitted = stop
-            if not any(start < min(failures, default=n_tasks) for start in pending.values()):
-                break
-            try:
-                future = finished.get(timeout=POLL_SECONDS)
-            except queue.Empty:
-                continue
-            start, outcome = pending.pop(future), future.result()
-            batch = pickle.loads(outcome) if isinstance(outcome, bytes) else outcome
-            count = len(batch.results)
-            results[start : start + count] = batch.results
-            advance(count)
-            if batch.error is not None:
-                failures[start] = batch.error
-                deadline = min(deadline, time.monotonic() + GRACE_SECONDS)
-            else:
-                size = int(count * min(8, _BATCH_SECONDS / max(batch.seconds, 1e-9)))
-    finally:
-        for future in pending:
-            future.cancel()
+    while time.monotonic() < deadline:
+        check_stop()
+        while not failures and submitted < n_tasks and len(pending) < window:
+            # Batches shrink towards the end, so that the workers finish together.
+            stop = submitted + max(1, min(size, (n_tasks - submitted) // window))
+            future = submit(submitted, stop)
+            pending[future] = submitted
+            future.add_done_callback(finished.put)
+            submitted = stop
+        if not any(start < min(failures, default=n_tasks) for start in pending.values()):
+            break
+        try:
+            future = finished.get(timeout=POLL_SECONDS)
+        except queue.Empty:
+            continue
+        start, outcome = pending.pop(future), future.result()
+        batch = pickle.loads(outcome) if isinstance(outcome, bytes) else outcome
+        count = len(batch.results)
+        results[start : start + count] = batch.results
+        advance(count)
+        if batch.error is not None:
+            failures[start] = batch.error
+            deadline = min(deadline, time.monotonic() + GRACE_SECONDS)
+        else:
+            size = int(count * min(8, _BATCH_SECONDS / max(batch.seconds, 1e-9)))
     if failures:
         raise failures[min(failures)]
     return results
