@@ -1,16 +1,15 @@
 """Mathematical functions for model authors.
 
 Each works on numbers and NumPy arrays, and in compiled models on numbers and vector states.
-`exp`, `log`, `log1p`, `sqrt`, `ndtri`, `lgamma`, `expit`, `logit`, `floor`, `where`, `minimum`
-and `maximum` compile to vector instructions. Their NumPy and ``math`` namesakes give the same
-answers in a model, more slowly.
+All but `sin`, `cos` and `tan` compile to vector instructions. Their NumPy and ``math`` namesakes
+give the same answers in a model, more slowly.
 """
 
 from typing import Any
 
 import numpy as np
 
-from sqmc.kernels import elementary, staging
+from sqmc.kernels import derived, elementary, staging
 from sqmc.kernels.lifting import elementwise, from_library, lift
 
 __all__ = [
@@ -64,7 +63,7 @@ def log1p(x: Any, /) -> Any:
     return np.log1p(x)
 
 
-@lift(from_library("expm1"), np.expm1)
+@lift(derived.expm1, np.expm1)
 def expm1(x: Any, /) -> Any:
     """Return ``exp(x) - 1``, accurately for small ``x``."""
     return np.expm1(x)
@@ -100,13 +99,13 @@ def tan(x: Any, /) -> Any:
     return np.tan(x)
 
 
-@lift(from_library("tanh"), np.tanh)
+@lift(derived.tanh, np.tanh)
 def tanh(x: Any, /) -> Any:
     """Return the hyperbolic tangent."""
     return np.tanh(x)
 
 
-@lift(from_library("atan2"), np.arctan2)
+@lift(derived.arctan2, np.arctan2)
 def arctan2(y: Any, x: Any, /) -> Any:
     """Return the angle of the point ``(x, y)``, between -pi and pi."""
     return np.arctan2(y, x)
@@ -118,7 +117,7 @@ def ndtri(u: Any, /) -> Any:
     return _special().ndtri(u)
 
 
-@lift(lambda x: 0.5 * from_library("erfc")(x * -(0.5**0.5)))
+@lift(derived.ndtr)
 def ndtr(x: Any, /) -> Any:
     """Return the standard normal distribution function."""
     return _special().ndtr(x)

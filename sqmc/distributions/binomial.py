@@ -5,12 +5,13 @@ from typing import Any, ClassVar
 from sqmc.distributions.base import Distribution
 from sqmc.distributions.scalar import is_count, is_probability, on_floats, restrict
 from sqmc.kernels.count_quantiles import binomial_quantile
+from sqmc.kernels.count_shortcuts import binomial_shortcut
 from sqmc.kernels.gamma_density import log_gamma_density
-from sqmc.kernels.lanes import lane_by_lane
+from sqmc.kernels.lanes import with_shortcut
 from sqmc.maths import where
 
 
-@lane_by_lane
+@with_shortcut(binomial_shortcut)
 def _quantile(n: float, p: float, u: float) -> float:
     return binomial_quantile(n, p, u)
 

@@ -38,7 +38,7 @@ class Independent(Distribution):
             yield law, own if law.shape else own[0]
 
     def _draw(self, method: str, noise: Any) -> Any:
-        components = []
+        components: list[Any] = []
         for law, own in self._pairs(noise):
             draw = getattr(law, method)(own)
             components.extend(draw if law.shape else [draw])

@@ -6,12 +6,13 @@ from typing import Any, ClassVar
 from sqmc.distributions.base import Distribution
 from sqmc.distributions.scalar import is_count, on_floats, restrict
 from sqmc.kernels.count_quantiles import poisson_quantile
+from sqmc.kernels.count_shortcuts import poisson_shortcut
 from sqmc.kernels.gamma_density import log_gamma_density
-from sqmc.kernels.lanes import lane_by_lane
+from sqmc.kernels.lanes import with_shortcut
 from sqmc.maths import where
 
 
-@lane_by_lane
+@with_shortcut(poisson_shortcut)
 def _quantile(rate: float, u: float) -> float:
     return poisson_quantile(rate, u)
 

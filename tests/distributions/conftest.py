@@ -37,10 +37,11 @@ class Compiled:
 
     def _run(self, argument, quantiles):
         table = np.array(np.broadcast_arrays(argument, *self.parameters), dtype=float)
-        flat = np.ascontiguousarray(table.reshape(len(table), -1))
+        # With padding, the real entries all go through the vectorised part of the loop.
+        flat = np.pad(table.reshape(len(table), -1), [(0, 0), (0, 64)], constant_values=0.5)
         out = np.empty(flat.shape[1])
         self.loop(flat[1:], flat[0], quantiles, out)
-        return out.reshape(table.shape[1:])[()]
+        return out[:-64].reshape(table.shape[1:])[()]
 
     def ppf(self, u):
         return self._run(u, True)

@@ -1,6 +1,7 @@
 """Built-in and users' own distributions, inside a model's compiled loops."""
 
 import math
+import re
 
 import numpy as np
 import pytest
@@ -88,6 +89,25 @@ def test_every_law_agrees_with_scipy_in_vectorised_loops():
         y[j] = 1 if discrete else 0.7
         found = machine.evaluate(WEIGH, 1, state=x[None], y=y)[program.structure.density_row]
         assert_allclose(found, (twin.logpmf if discrete else twin.logpdf)(y[j]), 1e-12, 1e-13)
+
+
+def test_common_laws_compile_to_vector_code():
+    class Model(sqmc.Model):
+        def initial(self):
+            return d.Poisson(3.0)
+
+        def transition(self, t, x):
+            return d.Poisson(x)
+
+        def observation(self, t, x):
+            counts = d.Poisson(x), d.Binomial(9, expit(x)), d.NegativeBinomial(2, expit(x))
+            return d.Independent(*counts, d.StudentT(4, x))
+
+    program = Program(Model())
+    assert program.failure() is None
+    move, weigh = (program._loops._loops[loop].inspect_llvm() for loop in (MOVE, WEIGH))
+    assert re.search(r"call <\d x double> @sqmc_distributions_poisson", move)
+    assert re.search(r"store <\d x double>", weigh)
 
 
 @elementwise

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
-from sqmc.kernels import elementary
+from sqmc.kernels import derived, elementary
 from sqmc.kernels.jit import OPTIONS
 from sqmc.kernels.lifting import lift
 from sqmc.kernels.mills import mills_ratio
@@ -65,6 +65,15 @@ CASES = {
         mp.loggamma,
         8,
         lambda r: [spread(r, 1e-320, 1e-4), spread(r, 8, 1e300), r.uniform(8, 30, SIZE)],
+    ),
+    "expm1": (derived.expm1, mp.expm1, 3, lambda r: [spread(r, 1e-20, 700), r.normal(size=SIZE)]),
+    "tanh": (derived.tanh, mp.tanh, 4, lambda r: [spread(r, 1e-20, 700), r.normal(size=SIZE)]),
+    "ndtr": (derived.ndtr, mp.ncdf, 8, lambda r: [r.uniform(-2, 9, SIZE), r.normal(size=SIZE) / 2]),
+    "arctan2": (
+        lambda y: derived.arctan2(y, 0.0 * y + 1.0),
+        mp.atan,
+        3,
+        lambda r: [spread(r, 1e-20, 1e20), r.uniform(-2, 2, SIZE)],
     ),
     "mills_ratio": (mills_ratio, mills, 8, lambda r: [spread(r, 1e-3, 1e8), r.uniform(0, 9, SIZE)]),
 }

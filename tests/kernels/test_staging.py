@@ -8,8 +8,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from sqmc.kernels.jit import OPTIONS
-from sqmc.kernels.lanes import lane_by_lane
+from sqmc.kernels.lanes import lane_by_lane, with_shortcut
 from sqmc.kernels.lifting import lift_formula
+from sqmc.kernels.wide import repeat, select_lazily
 from sqmc.maths import exp, where
 
 VALUES = np.array([math.nan, math.inf, -math.inf, 0, 1, -1, 0.3, -2.5, 7])
@@ -79,3 +80,24 @@ def test_lanes_keep_their_order_and_their_failures_apart():
     a, b = np.random.default_rng(1).integers([[-20], [1]], 200, (2, 203))
     found = run(lambda a, b: greatest_divisor(a, b) + exp(0 * a), a.astype(float), b.astype(float))
     assert_array_equal(found, np.where(a < 0, math.nan, np.gcd(a, b) + 1))
+
+
+def halvings(a, b):
+    """Count the halvings that take a below 1, but give up at a >= b."""
+
+    def step(rest, count):
+        return rest >= 2.0, (0.5 * rest, count + (rest >= 1.0))
+
+    return select_lazily(a < b, lambda: repeat(a.stage, step, (a, 0.0))[1], -1.0)
+
+
+@with_shortcut(halvings)
+def marked_halvings(a, b):
+    return 100.0 + math.frexp(a)[1]
+
+
+def test_a_shortcut_settles_the_lanes_that_it_can():
+    a = np.append(np.random.default_rng(2).uniform(1, 1000, 192), np.full(64, 900.0))
+    b, exact = np.full_like(a, 700.0), np.frexp(a)[1]
+    assert_array_equal(run(halvings, a, b), np.where(a < b, exact, -1))
+    assert_array_equal(run(lambda a, b: marked_halvings(a, b), a, b), exact + 100 * (a >= b))
