@@ -1,5 +1,6 @@
 """Integrals over the unit cube, with confidence intervals or with certain bounds."""
 
+from sqmc.integration import integrands
 from sqmc.integration.certificates import (
     Certificate,
     completely_monotone_bracket,
@@ -33,6 +34,7 @@ __all__ = [
     "guaranteed_integral",
     "importance_resampling",
     "importance_sampling",
+    "integrands",
     "integrate",
     "monotone_bracket",
     "quasi_standard_error",

@@ -49,7 +49,7 @@ def run_replicates(
         The number of threads: by default the usable cores. With 1, the calling thread.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
         Runs the tasks in place of threads, and is left open. Tasks reach other processes
-        through cloudpickle, so lambdas and classes defined in ``__main__`` work.
+        through cloudpickle, with any code they need from ``__main__`` or the user's own files.
     progress : bool
         Show a bar on standard error.
 

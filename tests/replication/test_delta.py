@@ -103,6 +103,11 @@ def test_a_gradient_that_vanishes_at_the_true_means_warns(g):
         assert caught[0].filename == __file__
 
 
+def test_a_denominator_within_its_error_of_zero_warns():
+    with pytest.warns(ReliabilityWarning, match="changes fast"):
+        delta_method(ratio, np.column_stack([np.ones(16), np.linspace(-1, 1.5, 16)]))
+
+
 def test_a_wrong_gradient_warns():
     with pytest.warns(ReliabilityWarning, match="does not match"):
         delta_method(lambda m: m[0] / m[1], noisy([3.0, 2.0]), gradient=[0.5, 0.75])

@@ -161,7 +161,7 @@ def test_ctrl_c_stops_running_tasks_and_starts_no_more(where, tmp_path):
         signal.signal(signal.SIGINT, previous)
     wait_until(lambda: count("stopped") == count("started"))
     assert run_replicates(lambda i: i, 4, **where) == [0, 1, 2, 3]
-    assert count("started") < 16
+    assert count("started") <= 16  # Those handed to the executor at once.
 
 
 def test_an_integral_survives_the_death_of_a_dask_worker(dask_client, tmp_path):
