@@ -51,7 +51,7 @@ class Distribution:
         if self.shape:
             raise TypeError(f"{type(self).__name__} is a vector law, so its support has no ends.")
         with np.errstate(all="ignore"):
-            low, high = self.ppf(np.array([0.0, 1.0]))
+            low, high = map(self.ppf, np.array([0.0, 1.0]))
         return float(low), float(high)
 
     @property

@@ -7,20 +7,23 @@ is ``log(X / a)`` for a gamma variable X. Every loop has a fixed bound.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
 from sqmc.kernels import elementary
-from sqmc.kernels.elementary import ndtri
-from sqmc.kernels.fixed_algebra import define_on_arrays
 from sqmc.kernels.gamma_density import log_beta_peak
 from sqmc.kernels.jit import lean_kernel
-
-define_on_arrays(elementary.ndtri, elementary.ndtri, 1, scalars=True)
+from sqmc.kernels.lifting import lift_formula
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
 # Past this deviation the log density is a straight line, and exp would soon overflow.
 _STRAIGHT = 690.0
+
+
+@lift_formula
+def _ndtri(u: Any, /) -> Any:
+    return elementary.ndtri(u)
 
 
 @lean_kernel
@@ -131,7 +134,7 @@ def _solve(a: float, b: float, below: float, above: float, peak: float) -> float
     """Return the deviation with the given tails, both positive, for ``a <= b``."""
     guess = 0.0
     if a >= 1.0:
-        guess = _nearly_normal(a, b, ndtri(below) if below < above else -ndtri(above))
+        guess = _nearly_normal(a, b, _ndtri(below) if below < above else -_ndtri(above))
         if a > 1e14:
             return guess
     total = a + b

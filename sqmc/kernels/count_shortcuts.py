@@ -42,9 +42,9 @@ def _answer(guess: Value, certain: Value) -> Value:
 
 
 def _add_up(wanted: Value, u: Value, first: Value, start: Any, growth: Any) -> tuple[Value, Value]:
-    """Return a guess and whether it is certain, given ``first = log P(0)`` and the law's recurrence.
+    """Return a guess and whether it is certain, given ``first = log P(0)``.
 
-    That is ``P(k + 1) = P(k) (start + growth k) / (k + 1)``.
+    The recurrence is ``P(k + 1) = P(k) (start + growth k) / (k + 1)``.
     """
 
     def step(k: Value, mass: Value, rest: Value, passed: Value, nearest: Value) -> Any:

@@ -124,7 +124,7 @@ def test_illegal_parameters_give_nan(case, build):
             parameters = list(case.examples[0])
             parameters[position] = value
             law = build(case.law_class, *parameters)
-            assert_array_equal(law.ppf([0, 1e-20, 0.3, 0.5, 1]), nan, str(parameters))
+            assert_array_equal(law.ppf([0, 1e-20, 0.3, 0.5, 0.9, 1]), nan, str(parameters))
             assert_array_equal(law.logpdf([-inf, -5, 0, 0.5, 1, 2, inf]), nan, str(parameters))
 
 
