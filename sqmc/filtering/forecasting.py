@@ -16,6 +16,7 @@ from sqmc.filtering.step import ESS, INCREMENT
 from sqmc.filtering.workspace import make_scratch
 from sqmc.interrupts import check_stop
 from sqmc.kernels.calling import MOVE, OBSERVE
+from sqmc.kernels.noise import to_normal_scores
 from sqmc.statespace.data import index_of, prepare
 from sqmc.statespace.machine import Machine
 from sqmc.statespace.model import Model
@@ -55,13 +56,13 @@ def _extend(run: Run, horizon: int, seed: int) -> tuple[FloatArray, FloatArray]:
     rows = np.random.default_rng(seed).permutation(n_particles)
     for ahead, time in enumerate(range(run.time, run.time + horizon)):
         check_stop()
-        select(settings, cloud, scratch, time, len(noise))
+        select(settings, cloud, scratch, time, len(noise), False)
         parents = scratch.order if ahead else cloud.ancestors[:n_particles]
         rows = rows[parents] if ahead else rows
         previous = cloud.particles[(time - 1) & 1, : structure.dimension][:, parents]
-        fill_noise(settings, scratch.cells, time, 0, n_particles, False, noise)
+        fill_noise(settings, scratch, time, 0, n_particles, False, noise)
         if structure.normal_move:
-            fill_noise(settings, scratch.cells, time, 0, n_particles, True, noise[:n_moving])
+            to_normal_scores(noise.ravel(), n_moving * n_particles)
         state = machine.draw(MOVE, time, previous=previous, noise=noise[:n_moving])
         seen = machine.draw(OBSERVE, time, previous=previous, state=state, noise=noise[n_moving:])
         states[rows, ahead], observations[rows, ahead] = state.T, seen.T

@@ -90,7 +90,7 @@ class Run:
     def sorted_order(self) -> Any:
         """Return the order in which the next step will resample the latest particles, (N,)."""
         particles = self.cloud.particles[(self.time - 1) & 1]
-        sort_particles(self.settings, particles, self.cloud.weights, self.scratch)
+        sort_particles(self.settings, particles, self.scratch)
         return self.scratch.order
 
     def restore(self, time: int, particles: FloatArray, log_weights: FloatArray) -> None:

@@ -12,7 +12,7 @@ from sqmc.filtering.selection import fill_noise, select
 from sqmc.filtering.twist import look_ahead, twist_noise
 from sqmc.kernels.calling import GUIDE, MOVE, WEIGH, WIDTH, call_loop, copy, load_observation
 from sqmc.kernels.jit import inline, lean_kernel
-from sqmc.kernels.weights import moments_within, normalise
+from sqmc.kernels.weights import normalise, weighted_moments
 
 #: Outcomes of `advance`.
 FINISHED, RAISED, ILLEGAL = range(3)
@@ -67,7 +67,7 @@ def advance(
         guided = (settings.guided if time else settings.guided_start) and present == y.shape[1]
         normal = (settings.normal_move if time else settings.normal_start) and not guided
         noise = block[2 * size + 1 : 2 * size + 1 + (settings.n_uniforms if time else size)]
-        select(settings, cloud, scratch, time, len(noise))
+        select(settings, cloud, scratch, time, len(noise), normal)
         parents, states = cloud.particles[(time + 1) & 1], cloud.particles[time & 1]
         for start in range(0, n_particles, frame[WIDTH]):
             count = min(frame[WIDTH], n_particles - start)
@@ -78,11 +78,11 @@ def advance(
                     target[i] = source[ancestors[i]]
             if twist is None:
                 log_weights[:count] = 0.0
-                fill_noise(settings, scratch.cells, time, start, count, normal, noise)
+                fill_noise(settings, scratch, time, start, count, normal, noise)
             else:
                 for i in range(count):
                     log_weights[i] = -parents[size, ancestors[i]]
-                fill_noise(settings, scratch.cells, time, start, count, normal, twist.scores)
+                fill_noise(settings, scratch, time, start, count, normal, twist.scores)
                 if not twist_noise(twist, frame, block, time, count, log_weights):
                     return RAISED
             if not call_loop(frame, GUIDE if guided else MOVE, time, count):
@@ -105,7 +105,7 @@ def advance(
             level, summary[ESS] = normalise(cloud.log_weights, weights)
         if with_moments:
             for j in range(size):
-                mean, variance = moments_within(states[j], weights, -np.inf, np.inf)
+                mean, variance = weighted_moments(states[j], weights)
                 summary[MOMENTS + j], summary[MOMENTS + size + j] = mean, variance
         summary[INCREMENT] = level + cloud.carry[0]
         if twist is not None:

@@ -19,7 +19,9 @@ _MAX_PASSES = 40
 #: The fit has settled when no guess moves by more than this share of its own spread.
 _TOLERANCE = 0.25
 _FIRST_RADIUS = 6.0
-TUNE = [1.0, 0.1, 0.3, 0.02]
+# The stretch of the scores grows with a step's roughness, up to these. They were chosen for
+# small variance and skewness on volatility, Poisson and binomial series.
+_MAX_WIDENING, _CUBIC_RATE, _MAX_CUBIC = 0.1, 0.3, 0.02
 
 
 class FittedTwist(NamedTuple):
@@ -122,8 +124,8 @@ def fit_twist(program: Program, y: FloatArray, *, ahead: bool = True) -> FittedT
     # Where the quadratic is only approximate, the target may have heavier tails than the
     # proposal, and the weights no variance. A cubic stretch outlasts any Gaussian tail.
     roughness, tails = fitter.guess.roughness, fitter.twist.tails
-    tails[:, WIDENING] = np.minimum(TUNE[0] * roughness, TUNE[1])
-    tails[:, CUBIC] = np.minimum(TUNE[2] * roughness, TUNE[3])
+    tails[:, WIDENING] = np.minimum(roughness, _MAX_WIDENING)
+    tails[:, CUBIC] = np.minimum(_CUBIC_RATE * roughness, _MAX_CUBIC)
     return FittedTwist(fitter.twist, fitter.guess, settled)
 
 

@@ -5,13 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sqmc.kernels.cell_scores import score_table
 from sqmc.kernels.hilbert import MAX_SORTED_DIMENSION
 from sqmc.kernels.scrambling import count_levels, prefix_tables
 from sqmc.kernels.sorting import COUNTS_SIZE
 from sqmc.statespace.structure import Structure
 
 MAX_PARTICLES = 2**26
-_KEY_BLOCK = 512
+_KEY_BLOCK = 1024
 
 
 class Settings(NamedTuple):
@@ -56,6 +57,9 @@ class Scratch(NamedTuple):
     before: Any
     tables: Any
     cells: Any
+    score_table: Any
+    by_cell: Any
+    scores: Any
 
 
 _cached_tables = functools.lru_cache(maxsize=16)(prefix_tables)
@@ -83,16 +87,20 @@ def make_scratch(structure: Structure, n_particles: int) -> Scratch:
     levels = count_levels(n_particles)
     n_noise = max(structure.n_uniforms, structure.dimension)
     n_sorted = min(structure.dimension, MAX_SORTED_DIMENSION)
+    table = score_table(levels)
     return Scratch(
         keys=np.empty(n_particles, np.uint32),
         order=np.empty(n_particles, np.uint32),
         items=np.empty((2, n_particles), np.uint64),
         counts=np.empty(COUNTS_SIZE, np.uint32),
-        grid=np.empty((n_sorted, _KEY_BLOCK + 16), np.uint32),
+        grid=np.empty((n_sorted, _KEY_BLOCK), np.uint16),
         scales=np.empty((n_sorted, 2)),
         trees=np.empty((2, 2 << levels), np.uint32),
         flips=np.empty((1 << levels) // 8 + 1, np.uint64),
         before=np.empty((1 << levels) + 1, np.uint32),
         tables=_cached_tables(n_noise + 1, levels),
         cells=np.empty((n_noise, n_particles), np.uint32),
+        score_table=table,
+        by_cell=np.empty(table.shape[1]),
+        scores=np.empty((structure.dimension, n_particles if table.size else 0)),
     )

@@ -123,13 +123,22 @@ def log1p(x: Value) -> Value:
     return log(rounded) + select(lost == lost, lost, 0.0)
 
 
+def tail_depth(u: Value) -> Value:
+    """Return -log of twice the smaller tail, with the sign of u - 1/2."""
+    other = 1.0 - u
+    depth = _log_of_normal(select(u < other, u, other) * 2.0**55, 54.0)
+    return u.stage.pure_call("llvm.copysign.f64", depth, u - 0.5)
+
+
+def score_at_depth(depth: Value) -> Value:
+    """Return the standard normal quantile of the u that has this `tail_depth`."""
+    root = depth.stage.pure_call("llvm.sqrt.f64", abs(depth) + 0.75)
+    return depth * _polynomial(root, _NDTRI_NUMERATOR) / _polynomial(root, _NDTRI_DENOMINATOR)
+
+
 def ndtri_inside(u: Value) -> Value:
     """Return the standard normal quantile of a u strictly between 0 and 1."""
-    other = 1.0 - u
-    depth = -_log_of_normal(select(u < other, u, other) * 2.0**55, 54.0)
-    root = u.stage.pure_call("llvm.sqrt.f64", depth + 0.75)
-    size = depth * _polynomial(root, _NDTRI_NUMERATOR) / _polynomial(root, _NDTRI_DENOMINATOR)
-    return u.stage.pure_call("llvm.copysign.f64", size, u - 0.5)
+    return score_at_depth(tail_depth(u))
 
 
 def ndtri(u: Value) -> Value:

@@ -6,13 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from sqmc.kernels.jit import lean_kernel
-from sqmc.kernels.reductions import extremes
-from sqmc.kernels.weights import moments_within
 
 #: The filter's keys have 32 bits, so it orders by at most this many leading coordinates.
 MAX_SORTED_DIMENSION = 32
-_SPARE_BITS = 5
-_OUTLYING = 8.0
+_SPARE_BITS = 3
+_SAMPLE = 256
+_OUTLYING = 6.0
 
 
 @lean_kernel
@@ -22,65 +21,62 @@ def hilbert_keys(cells: Any, n_bits: int, keys: Any) -> None:
     ``cells`` has a row a coordinate, of unsigned integers below 2^n_bits. Particles are the
     innermost loop and every choice is a mask, so all of it vectorises.
     """
-    whole = cells.dtype.type
-    zero, one, first = whole(0), whole(1), cells[0]
-    for level in range(n_bits - 1, 0, -1):
-        bit = whole(one << whole(level))
-        below = whole(bit - one)
-        for i in range(keys.size):
-            first[i] ^= below if whole(first[i] & bit) else zero
-        for j in range(1, len(cells)):
-            row = cells[j]
-            for i in range(keys.size):
-                own, lead = row[i], first[i]
-                exchange = zero if whole(own & bit) else whole((lead ^ own) & below)
-                first[i] = lead ^ (below if whole(own & bit) else exchange)
-                row[i] = own ^ exchange
+    whole, key_type = cells.dtype.type, keys.dtype.type
+    zero, one, odd, first = whole(0), whole(1), key_type(1), cells[0]
     keys[:] = 0
     for level in range(n_bits - 1, -1, -1):
         bit = whole(one << whole(level))
-        for j in range(len(cells)):
+        below = whole(bit - one)
+        # A level's digits are final when it is reached. They are a Gray code of the position.
+        for i in range(keys.size):
+            lead, key = first[i], keys[i]
+            is_set = whole(lead & bit) != zero
+            first[i] = lead ^ (below if is_set else zero)
+            keys[i] = key_type(key + key) | key_type((key & odd) ^ key_type(is_set))
+        for j in range(1, len(cells)):
             row = cells[j]
             for i in range(keys.size):
-                keys[i] = whole(keys[i] + keys[i]) | whole(whole(row[i] & bit) != zero)
-    # The interleaved digits are a Gray code of the position.
-    for i in range(keys.size):
-        key = np.uint64(keys[i])
-        for shift in (32, 16, 8, 4, 2, 1):
-            key ^= key >> np.uint64(shift)
-        keys[i] = key
+                own, lead, key = row[i], first[i], keys[i]
+                is_set = whole(own & bit) != zero
+                exchange = zero if is_set else whole((lead ^ own) & below)
+                first[i], row[i] = lead ^ (below if is_set else exchange), own ^ exchange
+                keys[i] = key_type(key + key) | key_type((key & odd) ^ key_type(is_set))
 
 
 @lean_kernel
-def _centre_and_spread(values: Any, weights: Any) -> tuple[float, float]:
-    """Return a weighted mean and standard deviation that far outliers do not decide."""
-    low, high = -1e150, 1e150
-    least, greatest = extremes(values)
-    mean = spread = 0.0
+def _centre_and_spread(values: Any) -> tuple[float, float]:
+    """Return a sample's mean and standard deviation, which far outliers do not decide."""
+    stride, mean, spread, reach = 1 + values.size // _SAMPLE, 0.0, 1.0, 1e150
     for _ in range(4):
-        mean, variance = moments_within(values, weights, low, high)
-        spread = np.sqrt(variance)
-        low, high = mean - _OUTLYING * spread, mean + _OUTLYING * spread
-        if not (least < low or greatest > high):
+        count = total = squares = farthest = 0.0
+        for i in range(0, values.size, stride):
+            if abs(values[i] - mean) <= reach:
+                count, total = count + 1, total + values[i]
+        for i in range(0, values.size, stride):
+            if abs(values[i] - mean) <= reach:
+                square = (values[i] - total / count) ** 2
+                squares, farthest = squares + square, max(farthest, square)
+        if not squares > 0:
             break
-        least, greatest = max(least, low), min(greatest, high)
+        mean, spread = total / count, np.sqrt(squares / count)
+        reach = _OUTLYING * spread
+        if farthest <= reach * reach:
+            break
     return mean, spread
 
 
 @lean_kernel
-def particle_keys(
-    particles: Any, weights: Any, levels: int, cells: Any, scales: Any, keys: Any
-) -> int:
+def particle_keys(particles: Any, levels: int, cells: Any, scales: Any, keys: Any) -> int:
     """Set Hilbert keys for particles of shape (d, N), and return how many bits they have.
 
-    Each coordinate is standardised and squashed into (0, 1). ``cells`` is uint32 scratch with a
+    Each coordinate is standardised and squashed into (0, 1). ``cells`` is uint16 scratch with a
     row for each coordinate to sort by, and ``scales`` has two columns.
     """
     size, width = cells.shape
     n_bits = max(min((levels + _SPARE_BITS + size - 1) // size, 32 // size), 1)
     half, last = np.float32(1 << (n_bits - 1)), np.float32((1 << n_bits) - 1)
     for j in range(size):
-        mean, spread = _centre_and_spread(particles[j], weights)
+        mean, spread = _centre_and_spread(particles[j])
         scales[j, 0], scales[j, 1] = mean, 0.8 / spread
     for start in range(0, keys.size, width):
         own = keys[start : start + width]
@@ -89,8 +85,9 @@ def particle_keys(
             for i in range(own.size):
                 z = np.float32((values[i] - mean) * scale)
                 position = half + half * z / np.sqrt(np.float32(1) + z * z)
-                # A constant coordinate gives NaN, which goes to the last cell.
-                row[i] = np.int32(position if position < last else last)
+                row[i] = np.int32(
+                    position if position < last else last
+                )  # NaN, from inf, goes last.
         hilbert_keys(cells, n_bits, own)
     return n_bits * size
 

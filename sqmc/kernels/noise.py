@@ -18,6 +18,16 @@ def normal_score(u: Any) -> Any:
     return ndtri(u)
 
 
+@lift(elementary.tail_depth)
+def _tail_depth(u: Any) -> Any:
+    return np.copysign(np.log(2 * np.minimum(u, 1 - u)), u - 0.5)
+
+
+@lift(elementary.score_at_depth)
+def _score_at_depth(depth: Any) -> Any:
+    return np.copysign(normal_score(np.exp(-np.abs(depth)) / 2), depth)
+
+
 @inline
 def to_uniform(word: Any) -> float:
     """Turn a word's top 52 bits into the middle of their cell, so never into 0 or 1."""
@@ -32,16 +42,25 @@ def fill_independent(key: Any, start: int, row: Any, count: int) -> None:
         row[i] = to_uniform(random_word(key, start + i))
 
 
+@inline
+def uniform_in_cell(key: Any, cell: Any, levels: int) -> float:
+    """Return uniform number ``cell`` of a key, shrunk into that one of 2^levels equal cells."""
+    leading = np.uint64(cell) << np.uint64(1) << np.uint64(63 - levels)
+    return to_uniform(leading | (random_word(key, cell) >> np.uint64(levels)))
+
+
 @lean_kernel
-def fill_within_cells(key: Any, start: int, cells: Any, levels: int, row: Any, count: int) -> None:
-    """Fill a row with a uniform from each cell, whose ``levels`` digits stand at the top."""
+def fill_within_cells(key: Any, cells: Any, levels: int, row: Any, count: int) -> None:
+    """Fill a row with a uniform from each of the given cells."""
     for i in range(count):
-        low = random_word(key, start + i) >> np.uint64(levels)
-        row[i] = to_uniform((np.uint64(cells[i]) << np.uint64(32)) | low)
+        row[i] = uniform_in_cell(key, cells[i], levels)
 
 
 @lean_kernel
 def to_normal_scores(row: Any, count: int) -> None:
     """Replace a row of uniforms by their normal quantiles."""
+    # In two loops, since one would be a chain too long for the processor to overlap.
     for i in range(count):
-        row[i] = normal_score(row[i])
+        row[i] = _tail_depth(row[i])
+    for i in range(count):
+        row[i] = _score_at_depth(row[i])

@@ -18,6 +18,29 @@ _STRETCH = 1.0 + 2.0**-50
 
 
 @inline
+def _at(weights: Any, order: Any, i: int) -> float:
+    return weights[np.uint64(i)] if order is None else weights[order[np.uint64(i)]]
+
+
+@inline
+def _accumulate(weights: Any, order: Any, cumulative: Any) -> float:
+    """Set the cumulative weights, in ``order`` if there is one, and return their total."""
+    total = 0.0
+    # Four at a time, so that only one addition in four waits for the running total.
+    for group in range(weights.size // 4):
+        part = 0.0
+        for i in range(4):
+            weight = _at(weights, order, 4 * group + i)
+            part = part + weight if i else weight
+            cumulative[np.uint64(4 * group + i)] = total + part
+        total += part
+    for i in range(weights.size // 4 * 4, weights.size):
+        total += _at(weights, order, i)
+        cumulative[i] = total
+    return total
+
+
+@inline
 def _mark_first_offspring(below: Any, marks: Any) -> None:
     # A particle with no offspring is overwritten by the next, which starts at the same place.
     marks[:] = 0
@@ -34,10 +57,7 @@ def resample_in_cells(
     ``before[c]`` counts the occupied cells before c, and is only read if some are empty. The
     position within cell c is uniform number c of ``key``. ``ancestors`` has a spare last entry.
     """
-    total, n_cells = 0.0, before.size - 1
-    for i in range(weights.size):
-        total += weights[order[i]]
-        cumulative[i] = total
+    total, n_cells = _accumulate(weights, order, cumulative), before.size - 1
     scale = n_cells / total * _STRETCH
     for i in range(weights.size):
         position = cumulative[i] * scale
@@ -59,10 +79,7 @@ def resample_systematically(
     u: float, weights: Any, cumulative: Any, below: Any, ancestors: Any
 ) -> None:
     """Invert the weights' CDF at (i + u) / N. ``ancestors`` has a spare last entry."""
-    total = 0.0
-    for i in range(weights.size):
-        total += weights[i]
-        cumulative[i] = total
+    total = _accumulate(weights, None, cumulative)
     scale = weights.size / total * _STRETCH
     for i in range(weights.size):
         position = cumulative[i] * scale

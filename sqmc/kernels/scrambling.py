@@ -41,8 +41,8 @@ def prefix_tables(n_coordinates: int, levels: int) -> NDArray[np.uint32]:
 def grow_tree(key: Any, levels: int, index_order: bool, tree: Any, flips: Any) -> None:
     """Put a random nested permutation of the m-digit prefixes in the second half of ``tree``.
 
-    Entry p holds the image of prefix p with its first digit in the top bit or, under
-    ``index_order``, in the lowest, where it is the index of the point with that prefix.
+    Entry p holds the image of prefix p as the number of a cell or, under ``index_order``, with
+    its digits reversed, which is the index of the point with that prefix.
     ``tree`` has 2^(m+1) uint32 entries, and ``flips`` at least 2^m / 8 + 1 words.
     """
     # A byte of randomness a node: wasteful of bits, but its loop vectorises.
@@ -52,7 +52,7 @@ def grow_tree(key: Any, levels: int, index_order: bool, tree: Any, flips: Any) -
     tree[1] = 0
     for level in range(levels):
         size = 1 << level
-        digit = np.uint64(level if index_order else BITS - 1 - level)
+        digit = np.uint64(level if index_order else levels - 1 - level)
         second = np.uint64(1) << (digit + np.uint64(32))
         parents, own, children = tree[size:], flip_bytes[size:], pairs[size:]
         for i in range(size):
@@ -80,3 +80,16 @@ def look_up_cells(indices: Any, tables: Any, levels: int, images: Any, cells: An
     for i in range(cells.size):
         index = np.uint64(indices[i])
         cells[i] = images[low[index & mask] ^ high[index >> half]]
+
+
+@lean_kernel
+def look_up_values(
+    indices: Any, tables: Any, levels: int, images: Any, values: Any, out: Any
+) -> None:
+    """As `look_up_cells`, but set each point's entry of ``values``, which has one a cell."""
+    half = np.uint64((levels + 1) // 2)
+    mask = (np.uint64(1) << half) - np.uint64(1)
+    low, high = tables[0], tables[1]
+    for i in range(out.size):
+        index = np.uint64(indices[i])
+        out[i] = values[images[low[index & mask] ^ high[index >> half]]]

@@ -10,10 +10,10 @@ from sqmc.kernels.reductions import extremes
 _MAX_DIGIT = 12
 #: The length of the ``counts`` array that the sorts need.
 COUNTS_SIZE = 3 << _MAX_DIGIT
-# Keys have this many more bits than N, so that few particles share one.
-_SPARE_BITS = 8
-# Runs of fewer than twice this many equal keys may stay in any order: none is moved far.
-_LONGEST_TIE = 4
+# Fewer than this many particles with equal keys may stay in any order: none is moved far.
+_CROWD = 24
+# Past this, one pass over as many counters as particles would leave the cache.
+_CACHED_LEVELS = 17
 
 
 @inline
@@ -69,6 +69,33 @@ def sort_keys(keys: Any, n_bits: int, order: Any, items: Any, counts: Any) -> No
 
 
 @lean_kernel
+def sort_coarsely(keys: Any, n_bits: int, levels: int, order: Any, items: Any) -> bool:
+    """Order keys by about log2 N leading bits in one pass, if that will do. Return whether it did.
+
+    A parent that is a few places out of order is as good as the right one: the error that this
+    adds to an estimate is O(N^-3/2), which is below that of the points themselves.
+    """
+    if levels > _CACHED_LEVELS:
+        return False
+    n_kept, counts = min(n_bits, levels), items[0].view(np.uint32)
+    shift, size, one = np.uint32(n_bits - n_kept), 1 << n_kept, np.uint32(1)
+    counts[:size] = 0
+    for i in range(keys.size):
+        counts[np.uint32(keys[i] >> shift)] += one
+    most = np.uint32(0)
+    for digit in range(size):
+        most = max(most, counts[digit])
+    if most >= _CROWD:
+        return False
+    _to_offsets(counts, size)
+    for i in range(keys.size):
+        digit = np.uint32(keys[i] >> shift)
+        place = counts[digit]
+        counts[digit], order[place] = place + one, i
+    return True
+
+
+@lean_kernel
 def _sift_down(values: Any, heap: Any, root: int, end: int) -> None:
     while 2 * root + 1 < end:
         child = 2 * root + 1
@@ -98,21 +125,24 @@ def _heap_sort(values: Any, order: Any) -> None:
 def sort_line(values: Any, levels: int, keys: Any, order: Any, items: Any, counts: Any) -> None:
     """Order values, of which none is NaN, to within a few places.
 
-    The range is cut into some 256 N cells, which are radix sorted. Where many values share a
+    The range is cut into equal cells, which are sorted by counting. Where many values share a
     cell, as when one huge outlier stretches the range, they are then sorted exactly.
     """
-    n_bits = min(levels + _SPARE_BITS, 2 * _MAX_DIGIT if levels <= 20 else 31)
+    # Spare bits split the crowds in a long-tailed cloud, but large sorts cannot afford many.
+    n_bits = min(levels + 8, 22) if levels <= 20 else levels + 2
     least, greatest = extremes(values)
     last = float((1 << n_bits) - 1)
     scale = last / (greatest - least)
     for i in range(values.size):
         position = (values[i] - least) * scale
         keys[i] = np.int32(position if position < last else last)  # NaN, from inf, goes last.
+    if sort_coarsely(keys, n_bits, levels, order, items):
+        return
     sort_keys(keys, n_bits, order, items, counts)
     # Looking only at every few places still finds each run of twice that length.
     start = 0
-    while start + _LONGEST_TIE < values.size:
-        key, end = keys[order[np.uint64(start)]], start + _LONGEST_TIE
+    while start + _CROWD // 2 < values.size:
+        key, end = keys[order[np.uint64(start)]], start + _CROWD // 2
         if keys[order[np.uint64(end)]] == key:
             while start > 0 and keys[order[start - 1]] == key:
                 start -= 1

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from sqmc.kernels import elementary
-from sqmc.kernels.jit import lean_kernel
+from sqmc.kernels.jit import inline, lean_kernel
 from sqmc.kernels.lifting import lift
 from sqmc.kernels.reductions import accumulate, extremes
 
@@ -34,17 +34,21 @@ def normalise(log_weights: Any, weights: Any) -> tuple[float, float]:
     return top + np.log(total / weights.size), total * total / squares
 
 
+@inline
+def _if_weighted(value: float, weight: float) -> float:
+    # Selected and not multiplied away, since a weightless particle may be infinite.
+    return value if weight > 0 else 0.0
+
+
 @lean_kernel
-def moments_within(values: Any, weights: Any, low: float, high: float) -> tuple[float, float]:
-    """Return the weighted mean and variance of the values in [low, high] that have weight."""
+def weighted_moments(values: Any, weights: Any) -> tuple[float, float]:
+    """Return the weighted mean and variance."""
     total = first = second = 0.0
     for i in range(values.size):
-        # Selected and not multiplied away, since a weightless particle may be infinite.
-        counted = (low <= values[i]) & (values[i] <= high) & (weights[i] > 0)
-        total = accumulate(total, weights[i] if counted else 0.0)
-        first = accumulate(first, weights[i] * values[i] if counted else 0.0)
+        total = accumulate(total, weights[i])
+        first = accumulate(first, weights[i] * _if_weighted(values[i], weights[i]))
     mean = first / total
     for i in range(values.size):
-        counted = (low <= values[i]) & (values[i] <= high) & (weights[i] > 0)
-        second = accumulate(second, weights[i] * (values[i] - mean) ** 2 if counted else 0.0)
+        deviation = _if_weighted(values[i] - mean, weights[i])
+        second = accumulate(second, weights[i] * deviation * deviation)
     return mean, second / total

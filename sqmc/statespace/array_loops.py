@@ -40,10 +40,11 @@ class ArrayLoops:
         # Ctrl-C before entering one, and ctypes would swallow it.
         while True:
             try:
+                yield  # Python 3.11 can miss an interrupt in a loop that opens a try block.
                 while True:
-                    yield
                     self.run()
                     self.frame[calling.DONE] = 1
+                    yield
             except GeneratorExit:
                 raise
             except BaseException as error:

@@ -65,7 +65,7 @@ def _fingerprint(value: Any, names: tuple[str, ...], seen: tuple[Any, ...]) -> H
         return value.__code__, _fingerprint(tuple(used), names, (*seen, value))
     if isinstance(value, types.ModuleType):
         members = tuple(vars(value).get(name) for name in names)
-        return value, _fingerprint(members, names, (*seen, value))
+        return value.__name__, _fingerprint(members, names, (*seen, value))
     if isinstance(value, tuple):
         return tuple(_fingerprint(item, names, seen) for item in value if item is not None)
     if isinstance(value, np.ndarray):
