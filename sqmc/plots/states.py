@@ -12,12 +12,12 @@ MAX_PANELS = 8
 
 
 class Band(NamedTuple):
-    """One panel's line and band, each of shape (T,)."""
+    """One panel's line and, optionally, its band. Each has shape (T,)."""
 
     name: str
     centre: FloatArray
-    low: FloatArray
-    high: FloatArray
+    low: FloatArray | None = None
+    high: FloatArray | None = None
 
 
 def _time_axis(index: Any, n_steps: int) -> tuple[Any, str]:
@@ -42,9 +42,10 @@ def plot_bands(bands: Sequence[Band], index: Any, title: str, ess: FloatArray | 
     times, label = _time_axis(index, len(bands[0].centre))
     marker = "o" if len(times) <= 12 else ""
     for panel, band in zip(panels[:, 0], bands, strict=False):
-        if len(times) == 1:
+        if band.low is not None and len(times) == 1:
             panel.vlines(times, band.low, band.high, alpha=0.25, linewidth=8)
-        panel.fill_between(times, band.low, band.high, alpha=0.25, linewidth=0)
+        elif band.low is not None:
+            panel.fill_between(times, band.low, band.high, alpha=0.25, linewidth=0)
         panel.plot(times, band.centre, linewidth=1, marker=marker, markersize=3)
         panel.set_ylabel(band.name)
     last = panels[-1, 0]

@@ -1,0 +1,112 @@
+"""Standard error: notes, warnings and what a long wait is for."""
+
+import contextlib
+import re
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+#: The library's messages name keywords. A command's user needs the flags.
+_FLAGS = {
+    r"\b(proposal|method)='(\w+)' or '(\w+)'": r"--\1 \2 or \3",
+    r"\b(proposal|method)='(\w+)'": r"--\1 \2",
+    r"(?<=give )tol\b|^tol(?= is)": "--tol",
+    r"\bmax_work\b": "--max-work",
+    r"\bn_(particles|replicates|paths|draws|warmup|chains)\b(?!=)": r"--\1",
+    r"mark it as missing with NaN": "mark it as missing with NA",
+}
+
+
+def in_flags(text: str) -> str:
+    """Return a library message with its keywords spelt as flags."""
+    for pattern, flag in _FLAGS.items():
+        text = re.sub(pattern, flag, text)
+    return text
+
+
+class Console:
+    """Everything that one command says besides its result.
+
+    Attributes
+    ----------
+    progress : bool
+        Whether bars are wanted: only on a terminal.
+    notes, warnings : list of str
+        What has been said, for ``--json``.
+    label_of : callable
+        Gives a step's date or label, or None.
+    """
+
+    def __init__(self, quiet: bool) -> None:
+        self._quiet, self._compiling = quiet, False
+        self.progress = not quiet and sys.stderr is not None and sys.stderr.isatty()
+        self.notes: list[str] = []
+        self.warnings: list[str] = []
+        self.label_of: Callable[[int], str | None] = lambda step: None
+
+    def say(self, text: str) -> None:
+        """Write a line, in place of any bar. Nobody listening is no reason to stop."""
+        if sys.stderr is not None:
+            with contextlib.suppress(OSError):
+                print("\r\x1b[K" * self.progress + text, file=sys.stderr, flush=True)
+
+    def inform(self, text: str) -> None:
+        """Write a line unless ``--quiet`` was given."""
+        if not self._quiet:
+            self.say(text)
+
+    def note(self, text: str) -> None:
+        """Report something that was skipped or assumed."""
+        self.notes.append(text)
+        self.inform(f"Note: {text}")
+
+    def reworded(self, text: str) -> str:
+        """Return a library message with flags for keywords, and a date beside each step."""
+
+        def dated(found: re.Match[str]) -> str:
+            label = self.label_of(int(found[1]))
+            return found[0] if label is None else f"{found[0]} ({label})"
+
+        return re.sub(r"\b[Aa]t step (\d+)\b", dated, in_flags(text))
+
+    def warn(self, message: object, *details: Any, **more: Any) -> None:
+        """Write a warning, once. This stands in for ``warnings.showwarning``."""
+        text = self.reworded(" ".join(str(message).split()))
+        if text not in self.warnings:
+            self.warnings.append(text)
+            self.say(f"Warning: {text}")
+
+    def _announce_compiler(self, dispatcher: Any) -> None:
+        # A model's own code is compiled in every process, in under a second, and is never cached.
+        in_engine = str(dispatcher.py_func.__module__).startswith("sqmc.filtering.")
+        cached = dispatcher.stats.cache_path is not None
+        if (cached or in_engine) and not self._compiling:
+            self._compiling = True
+            self.inform(
+                "Compiling for this machine, which can take half a minute. "
+                + (
+                    "Later runs reuse the result."
+                    if cached
+                    else "Set NUMBA_CACHE_DIR to a writable folder to keep the result."
+                )
+            )
+
+    @contextlib.contextmanager
+    def watching(self) -> Iterator[None]:
+        """Show warnings as plain lines, and say so when the engine has to be compiled."""
+        from numba.core import event
+
+        announce = self._announce_compiler
+
+        class Listener(event.Listener):
+            def on_start(self, happening: Any) -> None:
+                announce(happening.data["dispatcher"])
+
+            def on_end(self, happening: Any) -> None:
+                """The result speaks for itself."""
+
+        with warnings.catch_warnings(), event.install_listener("numba:compile", Listener()):
+            warnings.simplefilter("always", UserWarning)
+            warnings.showwarning = self.warn  # type: ignore[assignment]
+            yield

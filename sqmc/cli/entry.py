@@ -1,0 +1,80 @@
+"""Runs a command, and turns whatever happens into an exit status."""
+
+import contextlib
+import importlib
+import io
+import os
+import sys
+from argparse import Namespace
+from collections.abc import Sequence
+
+from sqmc.cli.console import Console
+from sqmc.cli.mistakes import describe_mistake
+from sqmc.cli.parser import parse
+
+# As a shell reports a program that SIGINT or SIGPIPE has ended.
+INTERRUPTED, PIPE_CLOSED = 130, 141
+
+
+def _run(options: Namespace, console: Console) -> None:
+    # Imported only now, so that help and usage errors load neither NumPy nor numba.
+    from sqmc.cli.destinations import check_destinations
+    from sqmc.cli.report import deliver
+
+    check_destinations(options)
+    module, _, function = options.run.partition(":")
+    command = getattr(importlib.import_module(f"sqmc.cli.{module}"), function)
+    with console.watching():
+        # What a user's model prints must not end up among the results.
+        with contextlib.redirect_stdout(sys.stderr):
+            report = command(options, console)
+        deliver(report, options, console)
+    sys.stdout.flush()
+
+
+def _abandon_output() -> None:
+    """Point standard output at nothing, or Python's last flush would fail aloud."""
+    with contextlib.suppress(OSError, ValueError), open(os.devnull, "w") as nothing:
+        os.dup2(nothing.fileno(), sys.stdout.fileno())
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line, and return its exit status.
+
+    Parameters
+    ----------
+    argv : sequence of str, optional
+        The arguments after the program's name; by default the process's own.
+
+    Returns
+    -------
+    int
+        0 for success, with or without warnings; 1 for an error; 2 for wrong usage; 130 after
+        Ctrl-C; 141 if the reader of the output went away.
+    """
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
+    try:
+        options = parse(sys.argv[1:] if argv is None else argv)
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    console = Console(options.quiet)
+    try:
+        _run(options, console)
+    except KeyboardInterrupt as interrupt:
+        console.say(" ".join(["sqmc: interrupted.", *getattr(interrupt, "__notes__", ())]))
+        return INTERRUPTED
+    except BrokenPipeError:
+        _abandon_output()
+        return PIPE_CLOSED
+    except (Exception, SystemExit) as error:
+        message = describe_mistake(error, options.model)
+        if message is None or options.traceback:
+            raise
+        console.say(f"sqmc: error: {console.reworded(message)}")
+        try:
+            sys.stdout.flush()
+        except OSError:  # A full disk, say, which has just been reported.
+            _abandon_output()
+        return 1
+    return 0

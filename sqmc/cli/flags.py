@@ -1,0 +1,198 @@
+"""The groups of flags that commands share, and the checks of their values."""
+
+import argparse
+import math
+import secrets
+from collections.abc import Callable
+from typing import Any
+
+from sqmc.cli.catalogue import BUILT_IN
+
+
+def _float(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return math.nan
+
+
+def whole(minimum: int) -> Callable[[str], int]:
+    """Return a reader of whole numbers from ``minimum`` up, which also takes ``1e4``."""
+
+    def read(text: str) -> int:
+        value = _float(text)
+        if not (value >= minimum and value.is_integer()):
+            message = f"must be a whole number, at least {minimum}, not {text!r}"
+            raise argparse.ArgumentTypeError(message)
+        return int(text) if text.isdecimal() else int(value)
+
+    return read
+
+
+def between(low: float, high: float, wanted: str) -> Callable[[str], float]:
+    """Return a reader of numbers strictly between two limits."""
+
+    def read(text: str) -> float:
+        if not low < _float(text) < high:
+            raise argparse.ArgumentTypeError(f"must be {wanted}, not {text!r}")
+        return float(text)
+
+    return read
+
+
+def several(read: Callable[[str], Any]) -> Callable[[str], list[Any]]:
+    """Return a reader of values that are separated by commas."""
+    return lambda text: [read(item.strip()) for item in text.split(",")]
+
+
+positive = between(0, math.inf, "a positive number")
+finite = between(-math.inf, math.inf, "a finite number")
+probability = between(0, 1, "strictly between 0 and 1, such as 0.95")
+
+
+def add_model(parser: argparse.ArgumentParser) -> None:
+    """Add MODEL and the flags that set its parameters."""
+    parser.add_argument(
+        "model", metavar="MODEL", help=f"file.py:Class, or one of {', '.join(BUILT_IN)}"
+    )
+    add = parser.add_argument_group("model").add_argument
+    add(
+        "-p",
+        "--param",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="set a parameter: phi=0.9, mu=-9,-9 or 'F=[[1,1],[0,1]]'; repeatable",
+    )
+    add("--params", metavar="FILE", help="take parameters from JSON, such as fit --json's")
+    add(
+        "--covariate",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="a covariate column, or FIELD=NAME if the model has several; repeatable",
+    )
+    add("--intercept", action="store_true", help="put a column of ones before the covariates")
+
+
+def add_data(parser: argparse.ArgumentParser) -> None:
+    """Add DATA and all of the reader's flags."""
+    parser.add_argument(
+        "data", metavar="DATA", help="a CSV, text, .xlsx or .npy file, or - for standard input"
+    )
+    add = parser.add_argument_group("data").add_argument
+    add(
+        "--column",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="a data column, by name or by position from 1; repeatable",
+    )
+    add("--log-returns", action="store_true", help="turn prices into 100 x their log differences")
+    add("--demean", action="store_true", help="subtract each column's mean")
+    add(
+        "--gaps",
+        choices=("missing", "drop"),
+        default="missing",
+        help="a missing price makes two returns missing (default), or its row is dropped",
+    )
+    add_layout(parser)
+
+
+#: The flags of `add_layout`, each of which is a keyword of `read_series`.
+LAYOUT = (
+    *("index", "order", "date_format", "missing", "blank_lines", "header"),
+    *("skip_rows", "skip_footer", "separator", "decimal", "encoding", "sheet"),
+)
+
+
+def add_layout(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that settle how a file is read."""
+    group = parser.add_argument_group("file layout (worked out from the file unless given)")
+    add, add_index = group.add_argument, group.add_mutually_exclusive_group().add_argument
+    add_index("--index", metavar="NAME", help="the column that tells the time")
+    add_index("--no-index", dest="index", action="store_const", const=False, help="there is none")
+    add(
+        "--order",
+        choices=("auto", "file", "reverse", "sort"),
+        default="auto",
+        help="keep, turn over or sort the rows",
+    )
+    add("--date-format", metavar="FORMAT", help="dmy, mdy, ymd or a pattern such as %%d.%%m.%%Y")
+    add("--missing", action="append", metavar="MARK", help="another missing mark; repeatable")
+    add("--blank-lines", choices=("skip", "missing"), help="what an empty row means")
+    add("--header", action=argparse.BooleanOptionalAction, help="whether the columns are named")
+    add("--skip-rows", type=whole(0), default=0, metavar="N", help="lines to leave out at the top")
+    add("--skip-footer", type=whole(0), default=0, metavar="N", help="and at the bottom")
+    add("--separator", metavar="SEP", help="a character, or comma, semicolon, tab, space or none")
+    add("--decimal", metavar="MARK", help="the decimal mark, . or ,")
+    add("--encoding", metavar="NAME", help="the text encoding, such as cp1251")
+    add("--sheet", metavar="NAME", help="a workbook's sheet, by name or by position from 1")
+
+
+def add_count(group: Any, names: str, default: int | None, meaning: str, minimum: int = 1) -> None:
+    """Add a flag that takes a whole number."""
+    text = meaning if default is None else f"{meaning} (default {default})"
+    group.add_argument(*names.split(), type=whole(minimum), default=default, metavar="N", help=text)
+
+
+def add_method(group: Any) -> None:
+    """Add ``--method``."""
+    group.add_argument(
+        "--method",
+        choices=("sqmc", "smc"),
+        default="sqmc",
+        help="Sobol' points (default), or an ordinary particle filter",
+    )
+
+
+def add_proposal(group: Any) -> None:
+    """Add ``--proposal``."""
+    group.add_argument(
+        "--proposal",
+        choices=("auto", "bootstrap", "guided", "twisted"),
+        default="auto",
+        help="how particles move (default auto)",
+    )
+
+
+def add_level(group: Any) -> None:
+    """Add ``--level``."""
+    text = "the confidence level (default 0.95)"
+    group.add_argument("--level", type=probability, default=0.95, metavar="P", help=text)
+
+
+def add_quantiles(group: Any) -> None:
+    """Add ``--quantiles``."""
+    read = several(probability)
+    group.add_argument(
+        "--quantiles",
+        type=lambda text: [] if text.lower() == "none" else sorted(set(read(text))),
+        default=[0.05, 0.5, 0.95],
+        metavar="P,P,...",
+        help="the probabilities of the quantiles, or none (default 0.05,0.5,0.95)",
+    )
+
+
+def add_workers(group: Any) -> None:
+    """Add ``--workers``."""
+    add_count(group, "--workers", None, "threads, which never change a result (default all cores)")
+
+
+def add_seed(group: Any) -> None:
+    """Add ``--seed``. A fresh one is small enough for every JSON reader to keep exactly."""
+    text = "repeats a run exactly (default a fresh one, which is reported)"
+    fresh = secrets.randbelow(2**31)
+    group.add_argument("--seed", type=whole(0), default=fresh, metavar="N", help=text)
+
+
+def add_output(parser: argparse.ArgumentParser, table: str | None, picture: str | None) -> None:
+    """Add the flags that say where results go, given what ``--out`` and ``--plot`` hold."""
+    add = parser.add_argument_group("output").add_argument
+    add("--json", action="store_true", help="print one JSON object")
+    if table:
+        add("--out", metavar="FILE", help=f"write {table} as CSV; - is standard output")
+    if picture:
+        add("--plot", metavar="FILE", help=f"draw {picture} in a .png, .pdf, .svg or .jpg file")
+    add("-q", "--quiet", action="store_true", help="show no notes or progress, only warnings")
+    add("--traceback", action="store_true", help="show an error's Python traceback")

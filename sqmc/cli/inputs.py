@@ -1,0 +1,126 @@
+"""Reads a command's data, and makes its model to match."""
+
+import io
+import itertools
+from argparse import Namespace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sqmc.arguments import FloatArray
+from sqmc.cli.console import Console
+from sqmc.cli.flags import LAYOUT
+from sqmc.cli.recipe import Recipe
+from sqmc.cli.tables import label_texts
+from sqmc.reading import TimeSeries, read_series
+from sqmc.reading.sources import load, source_name
+from sqmc.statespace.model import Model, field_values
+from sqmc.statespace.parameters import as_numbers
+from sqmc.statespace.program import covariates_of
+from sqmc.statespace.structure import MAX_DIMENSION
+
+#: How the reader begins its message when a file has more numeric columns than were expected.
+_TOO_MANY_COLUMNS = "The data could be any"
+
+
+def _layout(options: Namespace) -> dict[str, Any]:
+    return {name: getattr(options, name) for name in LAYOUT}
+
+
+def _read_all_columns(source: str, **keywords: Any) -> TimeSeries:
+    """Read every numeric column that is neither the index nor a covariate."""
+    name = source_name(source)
+    try:
+        content = load(source)  # Once only, since it may be a pipe.
+    except ValueError as error:
+        raise ValueError(f"{name}: {error}") from None
+    for width in itertools.count(1):
+        stream: Any = io.BytesIO(content) if isinstance(content, bytes) else io.StringIO(content)
+        stream.name = name
+        try:
+            series = read_series(stream, n_columns=width, **keywords)
+            break
+        except ValueError as error:
+            if _TOO_MANY_COLUMNS not in str(error) or width == MAX_DIMENSION:
+                raise
+    return series
+
+
+def _announce(series: TimeSeries, console: Console) -> None:
+    console.inform(series.summary())
+    for note in series.notes:
+        console.note(note)
+    if (index := series.index) is not None:
+        console.label_of = lambda step: label_texts(index)[step] if step < len(index) else None
+
+
+def read_data(recipe: Recipe, options: Namespace, console: Console) -> TimeSeries:
+    """Read the observations and covariates, and say what was read."""
+    keywords = _layout(options) | {
+        name: getattr(options, name) for name in ("column", "log_returns", "gaps", "demean")
+    }
+    if recipe.elastic and not options.column:
+        series = _read_all_columns(options.data, **keywords)
+    else:
+        width = None if recipe.elastic else recipe.observed_width()
+        series = read_series(options.data, covariate=recipe.columns, n_columns=width, **keywords)
+    _announce(series, console)
+    return series
+
+
+def read_covariates(recipe: Recipe, options: Namespace, console: Console) -> TimeSeries:
+    """Read a file for its covariate columns alone, which become the series' values."""
+    try:
+        series = read_series(options.data, column=recipe.columns, **_layout(options))
+    except ValueError as error:
+        raise ValueError(str(error).replace("--column", "--covariate")) from None
+    _announce(series, console)
+    return series
+
+
+def covariate_columns(recipe: Recipe, series: TimeSeries, n_steps: int) -> dict[str, FloatArray]:
+    """Return the first rows of each covariate column, under the name that the user gave it."""
+    columns = (values[:n_steps] for values in series.covariates.values())
+    return dict(zip(recipe.columns, columns, strict=True))
+
+
+def describe_model(model: Model) -> dict[str, Any]:
+    """Return a model's name and parameters, in the form that ``--params`` reads."""
+    covariates = covariates_of(model)
+    params = {
+        name: value
+        for name, value in field_values(model).items()
+        if name not in covariates and (isinstance(value, str) or as_numbers(value) is not None)
+    }
+    return {"model": type(model).__name__, "params": params}
+
+
+class Inputs(NamedTuple):
+    """A model and the series that it is to explain."""
+
+    model: Model
+    series: TimeSeries
+
+    def facts(self) -> dict[str, Any]:
+        """Return what every data command's JSON says about its inputs."""
+        series = self.series
+        return describe_model(self.model) | {
+            "source": series.source,
+            "columns": series.names,
+            "n_rows": series.n_rows,
+            "n_obs": len(series),
+            "n_missing": series.n_missing,
+        }
+
+
+def make_model(recipe: Recipe, series: TimeSeries, n_steps: int) -> Model:
+    """Return the model for a series, with ``n_steps`` rows of covariates."""
+    width = int(np.prod(series.shape[1:]))
+    return recipe.build(n_steps, covariate_columns(recipe, series, n_steps), width)
+
+
+def load_inputs(options: Namespace, console: Console) -> Inputs:
+    """Return the model and the series that the flags describe."""
+    recipe = Recipe(options)
+    series = read_data(recipe, options, console)
+    return Inputs(make_model(recipe, series, len(series)), series)

@@ -1,0 +1,198 @@
+"""The commands, their flags and their help. Nothing here imports NumPy or numba."""
+
+import argparse
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, NoReturn
+
+from sqmc import __version__
+from sqmc.cli import flags
+
+_OIL = "sv examples/wti.csv --log-returns --demean"
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        # An abbreviation that works today would break when a flag is added.
+        formatter = argparse.RawDescriptionHelpFormatter
+        super().__init__(allow_abbrev=False, formatter_class=formatter, **settings)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"sqmc: error: {message}. See {self.prog} --help.\n")
+
+
+def _loglik(group: Any) -> None:
+    size = group.add_mutually_exclusive_group()
+    # With a default, argparse would let "-n 1024 --tol 0.1" through.
+    flags.add_count(size, "-n --particles", None, "particles in each run (default 1024)")
+    text = "choose the particles so that the interval's half-width is at most this"
+    size.add_argument("--tol", type=flags.positive, metavar="X", help=text)
+    text = "with --tol, the cap on particles x replicates x steps x dimension (default 2e9)"
+    group.add_argument("--max-work", type=flags.positive, metavar="X", help=text)
+    flags.add_count(group, "-r --replicates", 16, "independent runs", minimum=2)
+    flags.add_level(group)
+    flags.add_method(group)
+    flags.add_proposal(group)
+    flags.add_workers(group)
+
+
+def _filter(group: Any) -> None:
+    flags.add_count(group, "-n --particles", 1024, "particles")
+    flags.add_quantiles(group)
+    flags.add_method(group)
+    flags.add_proposal(group)
+
+
+def _smooth(group: Any) -> None:
+    flags.add_count(group, "-n --particles", 1024, "particles in the forward run")
+    flags.add_count(group, "--paths", 1024, "paths drawn backwards")
+    flags.add_quantiles(group)
+    flags.add_proposal(group)
+
+
+def _forecast(group: Any) -> None:
+    text = "steps ahead (default 10; with --covariate, the file's last rows that have no data)"
+    flags.add_count(group, "--horizon", None, text)
+    flags.add_count(group, "-n --particles", 1024, "particles, and paths in the forecast")
+    flags.add_quantiles(group)
+    flags.add_proposal(group)
+
+
+def _simulate(group: Any) -> None:
+    text = "the series' length (default 100, or one step for each row of covariates)"
+    flags.add_count(group, "-T --steps", None, text)
+    group.add_argument("--states", action="store_true", help="put the hidden states in the CSV")
+
+
+def _mse(group: Any) -> None:
+    group.add_argument(
+        "-n",
+        "--particles",
+        type=flags.several(flags.whole(1)),
+        action="extend",
+        metavar="N,N,...",
+        help="the sizes to try (default 64,128,256,512,1024,2048)",
+    )
+    flags.add_count(group, "-r --replicates", 100, "runs of each method at each size", minimum=2)
+    group.add_argument(
+        "--method", choices=("sqmc", "smc"), action="append", help="run only this (default both)"
+    )
+    flags.add_proposal(group)
+    text = "the exact log-likelihood (default from an exact filter, or else much larger runs)"
+    group.add_argument("--truth", type=flags.finite, metavar="X", help=text)
+    flags.add_workers(group)
+
+
+class _Command(NamedTuple):
+    #: The function that runs it, as module:name within this package.
+    run: str
+    summary: str
+    examples: list[str]
+    add_settings: Callable[[Any], None] | None = None
+    #: What ``--out`` and ``--plot`` hold.
+    table: str | None = None
+    picture: str | None = None
+
+
+COMMANDS = {
+    "loglik": _Command(
+        "likelihoods:loglik",
+        "estimate the log-likelihood, with an interval",
+        [f"{_OIL} -p mu=1.5 -p phi=0.97", "local-level examples/nile.csv --tol 0.01 --json"],
+        _loglik,
+        "the estimate, in one row,",
+    ),
+    "filter": _Command(
+        "states:filter_states",
+        "estimate each state from the data up to it",
+        ["local-level examples/nile.csv --out level.csv --plot level.png"],
+        _filter,
+        "every step",
+        "the states and the effective sample size",
+    ),
+    "smooth": _Command(
+        "states:smooth",
+        "estimate each state from all the data",
+        [f"{_OIL} -p mu=1.5 --plot volatility.png"],
+        _smooth,
+        "every step",
+        "the states",
+    ),
+    "forecast": _Command(
+        "states:forecast",
+        "estimate future observations and states",
+        ["local-level examples/nile.csv --horizon 5 --quantiles 0.1,0.9"],
+        _forecast,
+        "every step ahead",
+        "the forecast",
+    ),
+    "simulate": _Command(
+        "simulation:simulate",
+        "draw a series from a model, as CSV",
+        ["sv -p phi=0.95 --steps 500 --seed 1 --out returns.csv"],
+        _simulate,
+        "the series",
+        "the series and its states",
+    ),
+    "mse": _Command(
+        "likelihoods:mse",
+        "measure the log-likelihood's error against the number of particles",
+        ["local-level examples/nile.csv --proposal bootstrap -n 64,256,1024 --plot mse.png"],
+        _mse,
+        "the table",
+        "the errors",
+    ),
+    "models": _Command("listing:models", "list the models and their parameters", ["", "sv"]),
+}
+
+
+def _command_parser(name: str) -> _Parser:
+    command = COMMANDS[name]
+    operands = {"models": "[MODEL]", "simulate": "MODEL [DATA]"}.get(name, "MODEL DATA")
+    examples = "\n".join(f"  sqmc {name} {example}".rstrip() for example in command.examples)
+    parser = _Parser(
+        prog=f"sqmc {name}",
+        usage=f"sqmc {name} {operands} [options]",
+        description=f"{command.summary[0].upper()}{command.summary[1:]}.\n\nexample:\n{examples}",
+    )
+    parser.set_defaults(command=name, run=command.run, data=None, params=None, out=None, plot=None)
+    if command.add_settings is None:
+        text = "describe just this one: a built-in name or file.py:Class"
+        parser.add_argument("model", nargs="?", metavar="MODEL", help=text)
+    else:
+        settings = parser.add_argument_group("settings")
+        command.add_settings(settings)
+        flags.add_seed(settings)
+        flags.add_model(parser)
+    flags.add_output(parser, command.table, command.picture)
+    if name == "simulate":
+        text = "a file that holds the --covariate columns, if the model has covariates"
+        parser.add_argument("data", nargs="?", metavar="DATA", help=text)
+        flags.add_layout(parser)
+    elif name != "models":
+        flags.add_data(parser)
+    return parser
+
+
+def _top_parser() -> _Parser:
+    listed = "\n".join(f"  {name:10}{command.summary}" for name, command in COMMANDS.items())
+    parser = _Parser(
+        prog="sqmc",
+        usage="sqmc COMMAND MODEL DATA [options]",
+        description=f"Sequential quasi-Monte Carlo for state-space models.\n\ncommands:\n{listed}",
+        epilog=f"example:\n  sqmc loglik {_OIL}\n\nsqmc COMMAND --help gives a command's options.",
+    )
+    parser.add_argument("--version", action="version", version=f"sqmc {__version__}")
+    return parser
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    """Return a command's options. Help and wrong usage raise ``SystemExit``."""
+    name, *rest = argv or ["--help"]
+    if name == "help":
+        name, *rest = *rest[:1], "--help"
+    if name in COMMANDS:
+        # Subparsers cannot do this: it lets flags stand before an optional operand.
+        return _command_parser(name).parse_intermixed_args(rest)
+    parser = _top_parser()
+    parser.parse_known_args([name])
+    parser.error(f"{name!r} is not a command. Start with one of {', '.join(COMMANDS)}")

@@ -1,0 +1,111 @@
+"""What the flags say about a model, before the data has supplied the rest."""
+
+import dataclasses
+from argparse import Namespace
+from collections.abc import Mapping
+
+import numpy as np
+
+from sqmc.arguments import FloatArray
+from sqmc.cli.loading import load_model
+from sqmc.cli.parameters import given_parameters
+from sqmc.models import MultivariateSV
+from sqmc.statespace.batch import with_covariates
+from sqmc.statespace.model import Model
+from sqmc.statespace.parameters import declaration_of, default_of
+from sqmc.statespace.program import covariates_of
+from sqmc.statespace.structure import find_structure
+
+
+def _assign(owner: str, fields: list[str], options: Namespace) -> dict[str, list[str | None]]:
+    """Return the columns that fill each covariate field. None is the column of ones."""
+    if not fields and (options.covariate or options.intercept):
+        raise ValueError(f"{owner} has no covariates. Drop --covariate and --intercept.")
+    if options.intercept and len(fields) > 1:
+        raise ValueError(
+            f"{owner} has several covariates, so --intercept could go with any. Put a column of "
+            "ones in the file."
+        )
+    assigned: dict[str, list[str | None]] = {fields[0]: [None]} if options.intercept else {}
+    for item in options.covariate:
+        field, equals, column = item.partition("=")
+        if not (equals and field in fields):
+            alike = [name for name in fields if len(fields) == 1 or name.lower() == item.lower()]
+            if len(alike) != 1:
+                raise ValueError(
+                    f"{owner} has the covariates {', '.join(fields)}. Say which one takes "
+                    f"{item!r}, as in --covariate {fields[0]}=COLUMN."
+                )
+            field, column = alike[0], item
+        if column in assigned.setdefault(field, []):
+            raise ValueError(f"--covariate names {column!r} twice. Name it once.")
+        assigned[field].append(column)
+    return assigned
+
+
+class Recipe:
+    """A model's class, the parameters given for it, and the columns that its covariates take."""
+
+    def __init__(self, options: Namespace) -> None:
+        self.model_class, preset = load_model(options.model)
+        self._values = preset | given_parameters(self.model_class, options)
+        owner, fields = self.model_class.__name__, dataclasses.fields(self.model_class)
+        covariates = [field.name for field in fields if declaration_of(field).is_covariate]
+        self._assigned = _assign(owner, covariates, options)
+        absent = [
+            field.name
+            for field in fields
+            if default_of(field) is dataclasses.MISSING
+            and field.name not in self._values.keys() | self._assigned.keys()
+        ]
+        if unfilled := [name for name in absent if name in covariates]:
+            form = "COLUMN" if len(covariates) == 1 else f"{unfilled[0]}=COLUMN"
+            raise ValueError(
+                f"{owner} needs the covariate {unfilled[0]}. Give --covariate {form} for each of "
+                "its columns"
+                + (", and --intercept for a column of ones." * (form == "COLUMN") or ".")
+            )
+        if absent:
+            raise ValueError(
+                f"{owner} has no default for {', '.join(absent)}. Give -p {absent[0]}=VALUE"
+                + (", and so on." if absent[1:] else ".")
+            )
+        named = (column for columns in self._assigned.values() for column in columns)
+        #: The covariate columns to read from the file.
+        self.columns = list(dict.fromkeys(column for column in named if column is not None))
+        #: Whether the dimension is free to follow the data: no parameter has set it.
+        self.elastic = self._is_multivariate_sv() and not any(map(self._length, self._values))
+
+    def _is_multivariate_sv(self) -> bool:
+        built_in = self.model_class.__module__.startswith("sqmc.")
+        return built_in and issubclass(self.model_class, MultivariateSV)
+
+    def _length(self, name: str) -> int:
+        value = self._values[name]
+        return len(value) if isinstance(value, list | np.ndarray) else 0
+
+    def build(
+        self, n_steps: int, columns: Mapping[str, FloatArray], width: int | None = None
+    ) -> Model:
+        """Return the model, given its covariate columns and, if it is elastic, its dimension."""
+        values = dict(self._values)
+        for field, names in self._assigned.items():
+            parts = [np.ones(n_steps) if name is None else columns[name] for name in names]
+            values[field] = parts[0] if len(parts) == 1 else np.column_stack(parts)
+        if self._is_multivariate_sv() and not isinstance(values.get("mu"), list | np.ndarray):
+            default = default_of(self.model_class.__dataclass_fields__["mu"])
+            size = max(map(self._length, self._values), default=0) or width or len(default)
+            values["mu"] = [values.get("mu", default[0])] * size
+        return self.model_class(**values)
+
+    def observed_width(self) -> int | None:
+        """Return how many columns the model observes, or None if only the data can tell."""
+        try:
+            model = self.build(2, dict.fromkeys(self.columns, np.ones(2)))
+            covariates = covariates_of(model)
+            time = min([1, *(len(rows) - 1 for rows in covariates.values())])
+            return find_structure(with_covariates(model, covariates), time).n_observed
+        except Exception:
+            if not self._assigned:
+                raise
+            return None  # It may refuse stand-in covariates. A real fault is met again.

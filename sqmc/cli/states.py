@@ -1,0 +1,175 @@
+"""``sqmc filter``, ``sqmc smooth`` and ``sqmc forecast``."""
+
+import dataclasses
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+
+import sqmc
+from sqmc.cli.console import Console
+from sqmc.cli.inputs import Inputs, load_inputs, make_model, read_data
+from sqmc.cli.likelihoods import attributes
+from sqmc.cli.recipe import Recipe
+from sqmc.cli.report import Report
+from sqmc.cli.tables import grid, label_texts, printable, show_model, to_digits_of
+from sqmc.filtering.results import Marginals
+from sqmc.reading import TimeSeries
+
+_MARGINALS = "mean var quantiles"
+_MOST_ROWS, _END_ROWS = 24, 5
+_HORIZON = 10
+
+
+def time_axis(index: Any, name: str | None, n_steps: int) -> tuple[Any, str]:
+    """Return an index and its name: the step numbers if there is none."""
+    if index is None:
+        return np.arange(n_steps), "step"
+    return index, name or ("date" if index.dtype.kind == "M" else "index")
+
+
+def _tables(subject: str, result: Marginals, index: Any, index_name: str, n_draws: int) -> str:
+    """Return a table of each component, with a long series cut to its ends."""
+    n_steps, size = result.mean.shape
+    cut = n_steps > _MOST_ROWS
+    rows = np.r_[:_END_ROWS, -_END_ROWS:0] if cut else np.arange(n_steps)
+    tables = []
+    for j in range(size):
+        spread = np.sqrt(result.var[rows, j])
+        numbers = {"mean": result.mean[rows, j], "sd": spread}
+        for level, table in zip(result.probabilities, result.quantiles, strict=True):
+            numbers[f"{100 * level:.10g}%"] = table[rows, j]
+        # The space keeps an index that is called "mean" apart from the mean.
+        columns = {printable(index_name) + " ": label_texts(index[rows])}
+        # The Monte Carlo error of a mean of independent draws, which SQMC seldom exceeds.
+        errors = 2 * spread / np.sqrt(n_draws)
+        columns |= {name: to_digits_of(errors, values) for name, values in numbers.items()}
+        for cells in columns.values() if cut else ():
+            cells.insert(_END_ROWS, "...")
+        tables.append(f"{subject}{f' {j}' if size > 1 else ''}\n{grid(columns)}")
+    return "\n\n".join(tables)
+
+
+def _footer(n_steps: int, options: Namespace) -> str:
+    wanted = n_steps > _MOST_ROWS and options.out is None
+    return f"\n\n--out FILE writes all {n_steps:,} steps.\n" if wanted else "\n\n"
+
+
+def _report(
+    inputs: Inputs, result: Any, options: Namespace, subject: str, facts: dict[str, Any], how: str
+) -> Report:
+    series, about = inputs.series, inputs.facts()
+    index, name = time_axis(series.index, series.index_name, len(series))
+    tables = _tables(subject, result, index, name, options.particles)
+    found = {"index": index, "index_name": name, "n_particles": options.particles}
+    return Report(
+        text=f"{show_model(about)}\n\n{tables}{_footer(len(series), options)}{how}",
+        facts=about | found | facts | attributes(result, f"proposal probabilities {_MARGINALS}"),
+        columns=result.columns(),
+        index=index,
+        index_name=name,
+        draw=result.plot,
+    )
+
+
+def filter_states(options: Namespace, console: Console) -> Report:
+    """Estimate each state from the data up to it."""
+    inputs = load_inputs(options, console)
+    result = sqmc.filter(
+        *inputs,
+        n_particles=options.particles,
+        quantiles=options.quantiles,
+        method=options.method,
+        proposal=options.proposal,
+        rng=options.seed,
+    )
+    how = (
+        f"Log-likelihood {result.loglik:.2f} in this one run; sqmc loglik gives an interval\n"
+        f"{result.proposal.capitalize()} {options.method.upper()} with {options.particles:,} "
+        + console.reworded(
+            f"particles; effective sample size {result.ess.min():,.0f} at its lowest, at step "
+            f"{result.ess.argmin()}"
+        )
+    )
+    facts = {"method": options.method} | attributes(result, "loglik increments ess")
+    return _report(inputs, result, options, "Filtered state", facts, how)
+
+
+def smooth(options: Namespace, console: Console) -> Report:
+    """Estimate each state from all the data."""
+    inputs = load_inputs(options, console)
+    result = sqmc.smooth(
+        *inputs,
+        n_particles=options.particles,
+        n_paths=options.paths,
+        quantiles=options.quantiles,
+        proposal=options.proposal,
+        rng=options.seed,
+    )
+    how = (
+        f"{options.paths:,} {result.sampler} paths from {result.proposal} SQMC with "
+        f"{options.particles:,} particles"
+    )
+    facts = {"n_paths": options.paths, "sampler": result.sampler}
+    return _report(inputs, result, options, "Smoothed state", facts, how)
+
+
+def _split_future(series: TimeSeries, horizon: int | None) -> tuple[TimeSeries, int]:
+    """Take off the last rows, which have covariates but no data. Return the rest, and a horizon."""
+    observed = ~np.isnan(series.values.reshape(len(series), -1)).all(axis=1)
+    n_past = int(np.flatnonzero(observed).max(initial=0)) + 1
+    n_future = len(series) - n_past
+    if n_future < (horizon or 1):
+        raise ValueError(
+            "A forecast needs the covariates of the steps ahead. End the file with a row for "
+            f"each, with its covariates and NA for the data: it has {n_future:,} such row(s), "
+            f"and needs {f'{horizon:,}' if horizon else 'at least 1'}."
+        )
+    index = None if series.index is None else series.index[:n_past]
+    past = dataclasses.replace(series, values=series.values[:n_past], index=index, covariates={})
+    return past, horizon or n_future
+
+
+def forecast(options: Namespace, console: Console) -> Report:
+    """Estimate future observations and states."""
+    recipe = Recipe(options)
+    series = past = read_data(recipe, options, console)
+    horizon = options.horizon or _HORIZON
+    if recipe.columns:
+        past, horizon = _split_future(series, options.horizon)
+        console.note(f"The {horizon:,} row(s) after the last observation are the steps ahead.")
+    steps = len(past) + np.arange(horizon)
+    inputs = Inputs(make_model(recipe, series, len(past) + horizon), past)
+    result = sqmc.forecast(
+        *inputs,
+        horizon,
+        n_particles=options.particles,
+        quantiles=options.quantiles,
+        proposal=options.proposal,
+        rng=options.seed,
+    )
+    if recipe.columns and series.index is not None:
+        result = dataclasses.replace(result, index=series.index[steps])
+    index, name = time_axis(result.index, series.index_name, horizon)
+    if index.dtype.kind == "i" and np.array_equal(index, steps):
+        name = "step"
+    about, parts = inputs.facts(), {"Observation": result.observations, "State": result.states}
+    tables = [_tables(title, part, index, name, options.particles) for title, part in parts.items()]
+    return Report(
+        text="\n\n".join([show_model(about), *tables])
+        + f"{_footer(horizon, options)}Forecast from {options.particles:,} particles",
+        facts={
+            **about,
+            "index": index,
+            "index_name": name,
+            "horizon": horizon,
+            "n_particles": options.particles,
+            "probabilities": result.states.probabilities,
+            "observations": attributes(result.observations, _MARGINALS),
+            "states": attributes(result.states, _MARGINALS),
+        },
+        columns=result.columns(),
+        index=index,
+        index_name=name,
+        draw=result.plot,
+    )
