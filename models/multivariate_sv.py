@@ -24,7 +24,7 @@ class MultivariateSV(sqmc.Model):
     """
 
     mu: ArrayLike = (-0.1, -0.1)
-    phi: ArrayLike = sqmc.param(0.9, bounds=(-1, 1))
+    phi: Any = sqmc.param(0.9, bounds=(-1, 1))
     sigma: ArrayLike = sqmc.param(0.1**0.5, bounds=(0, None))
     correlation: Any = sqmc.param(0.0, matrix="correlation")
     state_correlation: Any = sqmc.param(0.0, matrix="correlation", fixed=True)

@@ -1,6 +1,7 @@
 from . import distributions, integration, maths, models, replication
 from .errors import ModelError, ReliabilityWarning, SlowModelWarning
 from .filtering.batch import filter
+from .filtering.checking import ModelReport, check_model
 from .filtering.forecasting import forecast
 from .filtering.grid import GridResult, grid_filter
 from .filtering.kalman import KalmanResult, kalman_filter
@@ -35,6 +36,7 @@ __all__ = [
     "Marginals",
     "Model",
     "ModelError",
+    "ModelReport",
     "MseCurve",
     "OnlineFilter",
     "ReliabilityWarning",
@@ -43,6 +45,7 @@ __all__ = [
     "Sobol",
     "StepSummary",
     "TimeSeries",
+    "check_model",
     "choose_n_particles",
     "confidence_interval",
     "covariate",

@@ -98,7 +98,8 @@ def _exp(log_density: FloatArray) -> FloatArray:
 
 def _sweep(machine: Machine, y: FloatArray, grid: FloatArray) -> _Sweep:
     densities, log_spacing = _Densities(machine, grid), math.log(grid[1] - grid[0])
-    result, filtered = _Sweep(*np.zeros((3, len(y))), np.zeros(2)), np.empty(0)
+    result = _Sweep(np.zeros(len(y)), np.zeros(len(y)), np.zeros(len(y)), np.zeros(2))
+    filtered = np.empty(0)
     for time, observation in enumerate(y):
         check_stop()
         present = not np.isnan(observation).all()

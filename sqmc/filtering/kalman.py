@@ -108,7 +108,7 @@ def _condition(
     kept, added = np.eye(len(mean)) - gain @ slope, gain @ root
     density = -(scores @ scores + len(error) * math.log(math.tau)) / 2
     density -= np.log(np.diag(factor)).sum()
-    return mean + gain @ error, kept @ covariance @ kept.T + added @ added.T, density
+    return mean + gain @ error, kept @ covariance @ kept.T + added @ added.T, float(density)
 
 
 def _regression(covariance: FloatArray, size: int) -> FloatArray:

@@ -112,9 +112,10 @@ def expectation(
     if runs.values.max() == -math.inf:
         raise impossible_error(max(outcome.impossible_step or 0 for outcome in runs.outcomes))
     means, weights = np.array([own for _, own in results]), np.exp(runs.values - runs.values.max())
-    value = np.average(means, axis=0, weights=weights)
+    value: Any = np.average(means, axis=0, weights=weights)
     # Each run's first-order effect on the ratio. These average to zero.
-    effects, doubts = ((means - value).T * (weights / weights.mean())).T, ()
+    effects = ((means - value).T * (weights / weights.mean())).T
+    doubts: tuple[str, ...] = ()
     if g is not None:
         value, effects, doubts = linearise(g, value + effects, gradient)
     stderr = standard_error(effects)

@@ -89,9 +89,9 @@ def sort_coarsely(keys: Any, n_bits: int, levels: int, order: Any, items: Any) -
         return False
     _to_offsets(counts, size)
     for i in range(keys.size):
-        digit = np.uint32(keys[i] >> shift)
-        place = counts[digit]
-        counts[digit], order[place] = place + one, i
+        leading = np.uint32(keys[i] >> shift)
+        place = counts[leading]
+        counts[leading], order[place] = place + one, i
     return True
 
 

@@ -19,7 +19,7 @@ def as_floats(y: Any, name: str = "y") -> FloatArray:
         if np.asarray(y).dtype.kind not in "biufO":
             raise TypeError(f"it holds values of type {np.asarray(y).dtype}")
         if isinstance(y, np.ma.MaskedArray):
-            y = y.astype(float).filled(np.nan)
+            y = np.ma.filled(y.astype(float), np.nan)
         return np.array(y, dtype=np.float64, order="C")
     except (TypeError, ValueError) as error:
         raise TypeError(

@@ -64,8 +64,8 @@ def param(
         A single correlation is left for `Model.require_shapes` to expand.
     """
     try:
-        low, high = bounds
-        low, high = -math.inf if low is None else low, math.inf if high is None else high
+        lower, upper = bounds
+        low, high = -math.inf if lower is None else lower, math.inf if upper is None else upper
         ordered = low < high
     except (TypeError, ValueError):
         ordered = False
@@ -100,7 +100,7 @@ def as_numbers(value: Any) -> Any:
     except (TypeError, ValueError):
         return None
     if isinstance(value, np.ma.MaskedArray):
-        array = np.ascontiguousarray(value.astype(float).filled(np.nan))
+        array = np.ascontiguousarray(np.ma.filled(value.astype(float), np.nan))
     array.flags.writeable = False
     return array if array.ndim else array.item()
 

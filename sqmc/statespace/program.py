@@ -22,7 +22,7 @@ RECENT_ROWS = 16
 
 _structures: dict[Hashable, Structure] = {}
 _compiled: dict[Hashable, CompiledLoops] = {}
-_warned: set[Hashable] = set()
+_warned: set[tuple[type, Hashable]] = set()
 
 
 def covariates_of(model: Any) -> dict[str, Any]:
@@ -59,7 +59,7 @@ class Program:
         self.view = with_covariates(model, covariates)
         definition = (self._scope.fingerprint, self._layout)
         self.structure = self._find_structure(definition, covariates)
-        self._key = (definition, self.structure)
+        self._key: Hashable = (definition, self.structure)
         self.recent_rows: dict[str, RecentRows] = {}
         if streamed:
             for name in covariates:

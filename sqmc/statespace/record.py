@@ -29,7 +29,8 @@ def pack_data(data: Mapping[str, Any], covariates: Collection[str]) -> tuple[Lay
     A covariate's place holds only where its rows start, the time of the first and their number.
     The rows follow everything else, so that a new series length needs no new code.
     """
-    layout, head = [], []
+    layout = []
+    head: list[float] = []
     for name, value in data.items():
         if isinstance(value, np.ndarray):
             timed = name in covariates

@@ -73,7 +73,7 @@ def _fingerprint(value: Any, names: tuple[str, ...], seen: tuple[Any, ...]) -> H
     if isinstance(value, float | int | np.generic):
         return repr(value)
     # Lists and dictionaries cannot be compiled in, so their contents do not matter.
-    return value if isinstance(value, Hashable) else type(value)
+    return value if isinstance(value, Hashable) else type(value).__name__
 
 
 def find_scope(model: Any) -> Scope:
