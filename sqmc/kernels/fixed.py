@@ -11,7 +11,8 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import lower_cast, models, register_model
+from numba.core.imputils import lower_constant
+from numba.extending import lower_cast, models, register_model, typeof_impl
 
 from sqmc.kernels.staging import DOUBLE, INTEGER, Stage, Value
 
@@ -140,3 +141,22 @@ def pack(stage: Stage, values: Any) -> Any:
 def _load_table(context: Any, builder: Any, table: Any, vector: Any, code: Any) -> Any:
     stage = Stage(context, builder)
     return pack(stage, unpack(stage, table, code))
+
+
+class Constant:
+    """An array that is compiled in as a table."""
+
+    def __init__(self, array: Any) -> None:
+        self.array = array
+
+
+@typeof_impl.register(Constant)
+def _type_constant(constant: Constant, context: Any) -> TableType:
+    return TableType(constant.array.shape, constant.array.dtype.kind == "i")
+
+
+@lower_constant(TableType)
+def _emit_constant(context: Any, builder: Any, table: TableType, constant: Constant) -> Any:
+    numbers = constant.array.astype(float).ravel().tolist()
+    data = cgutils.global_constant(builder, "table", ir.ArrayType(DOUBLE, len(numbers))(numbers))
+    return make_table(Stage(context, builder), table, builder.bitcast(data, DOUBLE.as_pointer()))

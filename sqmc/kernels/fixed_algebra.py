@@ -17,7 +17,7 @@ from sqmc.kernels.extension import define_attributes, define_function, define_me
 from sqmc.kernels.fixed import FixedType, pack, shape_of, type_for, unpack
 from sqmc.kernels.staging import INTEGER, Stage
 
-__all__ = ["define_on_arrays", "fixed_indexing"]
+__all__ = ["as_fixed", "define_on_arrays", "fixed_indexing"]
 
 
 def _definition(formula: Callable[..., Any], shaper: Callable[..., Any], scalars: bool) -> Any:
@@ -63,6 +63,14 @@ for _function in (operator.matmul, sum, np.dot, np.sum, np.mean, np.diag, np.out
     _define_as_numpy(_function, _function)
 for _function in (np.dot, np.sum, np.mean):
     define_method(FixedType, _function.__name__, *_definition(_function, _function, False))
+
+
+def as_fixed(values: Any) -> Any:
+    """Return numbers, or regular tuples of them, as an array."""
+    return np.array(values)
+
+
+define_function(as_fixed, *_definition(as_fixed, as_fixed, scalars=True))
 
 
 def _type_attribute(kind: FixedType, name: str) -> Any:

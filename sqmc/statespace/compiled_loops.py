@@ -3,6 +3,7 @@
 import math
 import re
 import warnings
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numba
@@ -15,13 +16,18 @@ from numba.extending import intrinsic
 from sqmc.distributions.compiled import rebuild
 from sqmc.kernels import calling
 from sqmc.kernels.fixed import TableType, make_table, pack, type_for
+from sqmc.kernels.jit import OPTIONS
 from sqmc.kernels.staging import DOUBLE, INTEGER, Stage, Value
+from sqmc.statespace.idioms import IdiomCompiler
 from sqmc.statespace.loops import LOOPS, Inputs
 from sqmc.statespace.record import Layout, load_record, make_record_type
-from sqmc.statespace.scope import USER_OPTIONS, Scope, with_compiled_helpers
+from sqmc.statespace.scope import Scope, with_compiled_helpers
 from sqmc.statespace.structure import Structure
 
 _MAX_OBSERVED = 128
+# Bounds are checked so that a bad index into any array raises, and reads no stray memory.
+_AS_WRITTEN = {**OPTIONS, "boundscheck": True, "forceinline": True, "no_cpython_wrapper": True}
+_REWRITTEN = {**_AS_WRITTEN, "pipeline_class": IdiomCompiler}
 
 
 def block_width(structure: Structure) -> int:
@@ -41,10 +47,22 @@ class _Argument(NamedTuple):
     code: Any
 
 
+class _Methods:
+    """A model's methods, ready to be compiled with one set of options."""
+
+    def __init__(
+        self, scope: Scope, layout: Layout, structure: Structure, options: dict[str, Any]
+    ) -> None:
+        self.layout, self.structure = layout, structure
+        methods = {name: with_compiled_helpers(own, options) for name, own in scope.methods.items()}
+        self.record_type = make_record_type(layout, methods, options)
+        self.dispatchers = {name: numba.njit(**options)(own) for name, own in methods.items()}
+
+
 class _LoopWriter:
     """Writes one loop's code, given its frame."""
 
-    def __init__(self, owner: "CompiledLoops", stage: Stage, frame: Any) -> None:
+    def __init__(self, owner: _Methods, stage: Stage, frame: Any) -> None:
         self.owner, self.stage, self.frame = owner, stage, frame
         self.stride = block_stride(owner.structure)
         self.time, self.count = self._slot(calling.TIME), self._slot(calling.COUNT)
@@ -74,9 +92,28 @@ class _LoopWriter:
             for item in arguments
         ]
         failed, code, kind = stage.call(self.owner.dispatchers[name], *zip(*passed, strict=True))
-        with cgutils.if_unlikely(stage.builder, failed):  # Leave, with the frame not marked done.
-            stage.context.call_conv.return_native_none(stage.builder)
+        self._leave_if(failed)
+        if isinstance(kind, types.Array) and kind.ndim == 1:
+            return self._state_in(kind, code)
         return rebuild(stage, kind, code)
+
+    def _leave_if(self, failed: Any) -> None:
+        """Return with the frame not marked done."""
+        with cgutils.if_unlikely(self.stage.builder, failed):
+            self.stage.context.call_conv.return_native_none(self.stage.builder)
+
+    def _state_in(self, kind: Any, code: Any) -> Any:
+        """Read, and then free, the array in which a simulator has put the new state."""
+        (context, builder), size = self.stage, self.owner.structure.dimension
+        array = context.make_array(kind)(context, builder, code)
+        self._leave_if(builder.icmp_signed("!=", array.nitems, INTEGER(size)))
+        state = []
+        for j in range(size):
+            place = cgutils.get_item_pointer(context, builder, kind, array, [INTEGER(j)])
+            item = context.unpack_value(builder, kind.dtype, place)
+            state.append(rebuild(self.stage, kind.dtype, item))
+        context.nrt.decref(builder, kind, code)
+        return state
 
     def write(self, loop: int) -> None:
         """Write the loop, in one version for the first step and one for the rest."""
@@ -130,18 +167,37 @@ def _summarise(error: Exception) -> str:
     cause = next((line for line in lines if line and not line.startswith("Failed in")), repr(error))
     if specific := re.search(r"raised a specific error:\s+\w+: (?!Failed in)(.*)", text):
         cause = specific.group(1)
-    place = re.search(r'File "([^"]*)", line (\d+)', text)
+    if library := re.search(r"Unknown attribute '(\w+)' of type Module\(<module '([\w.]+)'", text):
+        cause = f"numba cannot compile {library[2]}.{library[1]}"
+    places = re.finditer(r'File "([^"]*)", line (\d+)', text)
+    place = next((found for found in places if "numba" not in Path(found[1]).parts), None)
     return cause[:200].rstrip(".:") + (f" ({place[1]}, line {place[2]})" if place else "")
+
+
+def _compile(methods: _Methods, loop: int) -> Any:
+    @intrinsic
+    def body(typing_context: Any, frame: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            _LoopWriter(methods, Stage(context, builder), arguments[0]).write(loop)
+            return context.get_dummy_value()
+
+        return types.none(frame), emit
+
+    def particle_loop(frame: Any) -> None:
+        body(frame)
+
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", numba.NumbaWarning)
+        signature = types.void(types.CPointer(types.int64))
+        return numba.cfunc(signature, error_model="numpy")(particle_loop)
 
 
 class CompiledLoops:
     """The loops of one model definition. Each is compiled when first asked for."""
 
     def __init__(self, scope: Scope, layout: Layout, structure: Structure) -> None:
-        self.layout, self.structure = layout, structure
-        methods = {name: with_compiled_helpers(method) for name, method in scope.methods.items()}
-        self.record_type = make_record_type(layout, methods)
-        self.dispatchers = {name: numba.njit(**USER_OPTIONS)(m) for name, m in methods.items()}
+        self.structure = structure
+        self._versions = [_Methods(scope, layout, structure, o) for o in (_REWRITTEN, _AS_WRITTEN)]
         self._loops: dict[int, Any] = {}
         #: Why a loop could not be compiled, by loop.
         self.failures: dict[int, str] = {}
@@ -158,23 +214,9 @@ class CompiledLoops:
         if self.structure.n_observed > _MAX_OBSERVED:
             self.failures[loop] = f"it has more than {_MAX_OBSERVED} observed components"
             return None
-
-        @intrinsic
-        def body(typing_context: Any, frame: Any) -> Any:
-            def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-                _LoopWriter(self, Stage(context, builder), arguments[0]).write(loop)
-                return context.get_dummy_value()
-
-            return types.none(frame), emit
-
-        def particle_loop(frame: Any) -> None:
-            body(frame)
-
-        try:
-            with np.errstate(all="ignore"), warnings.catch_warnings():
-                warnings.simplefilter("ignore", numba.NumbaWarning)
-                signature = types.void(types.CPointer(types.int64))
-                return numba.cfunc(signature, error_model="numpy")(particle_loop)
-        except Exception as error:  # numba raises many kinds for code that it cannot handle.
-            self.failures[loop] = _summarise(error)
-            return None
+        for methods in self._versions:
+            try:
+                return _compile(methods, loop)
+            except Exception as error:  # numba raises many kinds for code that it cannot handle.
+                self.failures.setdefault(loop, _summarise(error))
+        return None

@@ -14,7 +14,6 @@ from numba.extending import make_attribute_wrapper, models, overload_method, reg
 from sqmc.arguments import FloatArray
 from sqmc.kernels.fixed import TableType, load_constant, make_table
 from sqmc.kernels.staging import INTEGER, Stage
-from sqmc.statespace.scope import USER_OPTIONS
 
 #: The name, numba type and offset of each member.
 Layout: TypeAlias = tuple[tuple[str, Any, int], ...]
@@ -55,7 +54,7 @@ def covariate_views(layout: Layout, packed: FloatArray, name: str) -> tuple[Any,
     return packed[start : start + math.prod(shape)].reshape(shape), packed[offset + 1 : offset + 3]
 
 
-def make_record_type(layout: Layout, methods: Mapping[str, Any]) -> Any:
+def make_record_type(layout: Layout, methods: Mapping[str, Any], options: dict[str, Any]) -> Any:
     """Return a new numba type with these members and methods."""
     record = type("Record", (types.Type,), {})
     members = [(f"member_{i}", kind) for i, (_, kind, _) in enumerate(layout)]
@@ -64,7 +63,7 @@ def make_record_type(layout: Layout, methods: Mapping[str, Any]) -> Any:
         make_attribute_wrapper(record, member, name)
     for name, method in methods.items():
         typer = functools.wraps(method)(_returning(method))
-        overload_method(record, name, jit_options=USER_OPTIONS, strict=False)(typer)
+        overload_method(record, name, jit_options=options, strict=False)(typer)
     return record(f"model_{next(_serial_numbers)}")
 
 

@@ -13,12 +13,9 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-from sqmc.kernels.jit import OPTIONS
 from sqmc.statespace.parameters import as_numbers
 from sqmc.statespace.structure import METHODS
 
-# Bounds are checked so that a bad index into any array raises, and reads no stray memory.
-USER_OPTIONS = {**OPTIONS, "boundscheck": True, "forceinline": True, "no_cpython_wrapper": True}
 _LIBRARIES = {"numpy", "scipy", "numba", "pandas", *sys.stdlib_module_names}
 
 
@@ -104,13 +101,15 @@ def _without_self(function: Any) -> Any:
     return lambda self, *arguments: function(*arguments)
 
 
-def with_compiled_helpers(function: Any, outer: tuple[Any, ...] = ()) -> Any:
+def with_compiled_helpers(
+    function: Any, options: dict[str, Any], outer: tuple[Any, ...] = ()
+) -> Any:
     """Return a copy of a function in which the plain functions it calls are jitted."""
 
     def jitted(value: Any) -> Any:
         if not _is_helper(value) or value in (*outer, function):
             return value
-        return numba.njit(**USER_OPTIONS)(with_compiled_helpers(value, (*outer, function)))
+        return numba.njit(**options)(with_compiled_helpers(value, options, (*outer, function)))
 
     scope = dict(function.__globals__)
     scope.update({name: jitted(scope[name]) for name in _names(function.__code__) if name in scope})
