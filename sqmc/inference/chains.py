@@ -1,0 +1,105 @@
+"""The pseudo-marginal Metropolis-Hastings step, and the record of several chains.
+
+An iteration's randomness is a function of (seed, chain, iteration), so it does not matter where
+a chain runs, or how often it stops.
+"""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from sqmc.arguments import FloatArray
+from sqmc.errors import ModelError
+from sqmc.inference.moves import Moves
+from sqmc.inference.priors import Prior
+from sqmc.inference.surface import Surface
+from sqmc.kernels.counter import derive_seed
+
+#: The streams under a seed.
+TUNING, PROPOSALS, RUNS, PATHS = range(4)
+#: Columns of a chain's row: the log-likelihood estimate, the coordinates' log prior, the
+#: iteration that made the estimate, whether the move was independent, and then the coordinates.
+LOGLIK, LOG_PRIOR, SOURCE, INDEPENDENT, POINT = range(5)
+#: Heavy-tailed proposals reach values at which any model overflows. A NaN there is no fault, if
+#: the log prior is this much lower than at the chain's position.
+_NEGLIGIBLE = 50.0
+
+
+class Progress(NamedTuple):
+    """All that is needed to continue."""
+
+    n_particles: int
+    proposal: str
+    #: The standard deviation of one log-likelihood estimate, from the pilot.
+    noise: float
+    doubts: tuple[str, ...]
+    moves: Moves
+    #: (chains, 1 + iterations, POINT + p). Row 0 is the start.
+    rows: FloatArray
+
+    @property
+    def n_iterations(self) -> int:
+        return self.rows.shape[1] - 1
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Kernel:
+    """One transition rule."""
+
+    surface: Surface
+    prior: Prior
+    moves: Moves
+    n_particles: int
+    seed: int
+
+    def run_seed(self, chain: int, iteration: int) -> int:
+        """Return the seed of the filter run that an iteration makes."""
+        return derive_seed(self.seed, RUNS, chain, iteration)
+
+    def step(self, row: FloatArray, chain: int, iteration: int) -> FloatArray:
+        """Return the row that follows ``row``. Its estimate is kept, never made again."""
+        generator = np.random.default_rng(derive_seed(self.seed, PROPOSALS, chain, iteration))
+        point, correction, independent = self.moves.propose(row[POINT:], generator)
+        log_prior, loglik = self.prior.log_density(point), -math.inf
+        if log_prior > -math.inf:
+            seeds = [self.run_seed(chain, iteration)]
+            try:
+                (loglik,) = self.surface.logliks(point, self.n_particles, seeds)
+            except ModelError:
+                if log_prior > row[LOG_PRIOR] - _NEGLIGIBLE:
+                    raise
+        log_ratio = loglik - row[LOGLIK] + log_prior - row[LOG_PRIOR] + correction
+        if log_ratio > -generator.standard_exponential():
+            return np.array([loglik, log_prior, iteration, independent, *point])
+        row = row.copy()
+        row[INDEPENDENT] = independent
+        return row
+
+    def advance(self, latest: FloatArray, done: int, count: int, chain: int) -> FloatArray:
+        """Return one chain's next ``count`` rows, given every chain's row after ``done`` steps."""
+        rows = [latest[chain]]
+        for iteration in range(done + 1, done + count + 1):
+            rows.append(self.step(rows[-1], chain, iteration))
+        return np.array(rows[1:])
+
+    def path(self, row: FloatArray, chain: int, iteration: int) -> FloatArray:
+        """Return a path of the states, (T, d), to go with a row.
+
+        Only a path from the very run that was accepted has the exact posterior law, so that run
+        is made again, and one particle's ancestry is traced.
+        """
+        model, y = self.surface.model_at(row[POINT:]), self.surface.y
+        assert model is not None
+        run = self.surface.runner(model, self.n_particles)(self.run_seed(chain, int(row[SOURCE])))
+        history = [
+            (run.particles.copy(), run.cloud.ancestors.copy())
+            for _ in run.steps(y, run.new_summaries(len(y), moments=False))
+        ]
+        generator = np.random.default_rng(derive_seed(self.seed, PATHS, chain, iteration))
+        chosen, states = generator.choice(len(run.weights), p=run.weights), []
+        for particles, ancestors in reversed(history):
+            states.append(particles[:, chosen])
+            chosen = ancestors[chosen]
+        return np.array(states[::-1])

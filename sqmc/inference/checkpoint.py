@@ -1,0 +1,159 @@
+"""Saves a sampler's progress, and refuses to continue a different problem from it.
+
+A file is a title line with the version, a line of JSON, the arrays that the JSON lists as
+little-endian doubles, and the SHA-256 of all that. Reading one runs no code.
+"""
+
+import contextlib
+import glob
+import hashlib
+import json
+import math
+import os
+import shutil
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sqmc.inference.chains import POINT, Progress
+from sqmc.inference.fingerprint import digest
+from sqmc.inference.moves import Moves
+from sqmc.inference.priors import Prior
+from sqmc.inference.surface import Surface
+from sqmc.statespace.model import field_values
+
+_TITLE, _VERSION = b"sqmc pmmh checkpoint ", 1
+_MOVES = ("root", "weights", "centres", "roots")
+_ADVICE = "The file is unchanged. To start afresh, delete it or give another checkpoint path."
+
+
+def _python() -> str:
+    return f"{sys.implementation.name} {'.'.join(map(str, sys.version_info[:3]))}"
+
+
+def _fingerprint(surface: Surface, prior: Prior) -> dict[str, tuple[str, str | None]]:
+    model, space = surface.model, surface.space
+    laws = [prior.joint, *prior.marginals.values()]
+    return {
+        "the model's code": digest(type(model), model),
+        "the model's parameters": digest(field_values(model), model),
+        "the data": digest(surface.y),
+        "the priors": digest([prior.joint, prior.marginals], *laws),
+        "the free parameters or their bounds": digest([space.labels, space.low, space.high]),
+    }
+
+
+class Checkpoint:
+    """The file that belongs to one problem."""
+
+    def __init__(self, path: Any, surface: Surface, prior: Prior, settings: dict[str, Any]) -> None:
+        if not isinstance(path, str | os.PathLike):
+            raise TypeError(f"checkpoint must be the path of a file, not {path!r}.")
+        self.path = Path(path).expanduser().resolve()
+        if self.path.exists() and not self.path.is_file():
+            raise ValueError(f"checkpoint must name a file, but {self.path} is not one.")
+        self._partial = self.path.with_name(f"{self.path.name}.{os.getpid()}.partial")
+        self._settings, self._fingerprint = settings, _fingerprint(surface, prior)
+        self._size = len(surface.space.labels)
+
+    def _refusal(self, reason: str) -> ValueError:
+        return ValueError(f"The checkpoint {self.path} {reason}. {_ADVICE}")
+
+    def load(self, seed: int | None) -> tuple[int, Progress] | None:
+        """Return the stored seed and progress, or None if there is no file yet."""
+        if not self.path.exists():
+            return None
+        with self.path.open("rb") as file:
+            title = file.readline(64)
+            if not title.startswith(_TITLE):
+                raise self._refusal("is not a checkpoint of sqmc.pmmh, or is damaged")
+            rest = file.read()
+        if hashlib.sha256(title + rest[:-32]).digest() != rest[-32:]:
+            raise self._refusal("is damaged: its checksum is wrong")
+        if (version := title[len(_TITLE) :].strip().decode(errors="replace")) != str(_VERSION):
+            raise self._refusal(f"has format {version}, which needs a newer sqmc")
+        try:
+            text, _, numbers = rest[:-32].partition(b"\n")
+            header = json.loads(text)
+            changes = self._changes(header, seed)
+            if not changes:
+                return int(header["seed"]), self._progress(header, numbers)
+        except (KeyError, IndexError, TypeError, ValueError) as error:
+            raise self._refusal(f"is damaged ({error!r})") from error
+        raise self._refusal(f"is of another problem. What changed: {'; '.join(changes)}")
+
+    def _changes(self, header: dict[str, Any], seed: int | None) -> list[str]:
+        changes, portable = [], header["python"] != _python()
+        for part, digests in self._fingerprint.items():
+            ours, stored = digests[portable], header["fingerprint"][part][portable]
+            if ours is None or stored is None:
+                changes.append(
+                    f"the version of Python, from {header['python']}, and {part} cannot be "
+                    "compared without a source file"
+                )
+            elif ours != stored:
+                changes.append(part)
+        for name, value in self._settings.items():
+            if (stored := header["settings"][name]) != value:
+                changes.append(f"{name}, from {stored!r} to {value!r}")
+        if seed not in (None, header["seed"]):
+            changes.append(f"the seed, from {header['seed']} (give none to continue with it)")
+        return changes
+
+    def _progress(self, header: dict[str, Any], numbers: bytes) -> Progress:
+        flat, arrays = np.frombuffer(numbers, "<f8").astype(float), {}
+        for name, shape in header["arrays"]:
+            arrays[name], flat = flat[: math.prod(shape)].reshape(shape), flat[math.prod(shape) :]
+        if flat.size or arrays["rows"].shape[::2] != (header["n_chains"], POINT + self._size):
+            raise ValueError("the arrays have the wrong sizes")
+        moves = Moves(**{name: arrays[name] for name in _MOVES}, share=header["share"])
+        tuned = header["n_particles"], header["proposal"], float(header["noise"])
+        return Progress(*tuned, tuple(header["doubts"]), moves, arrays["rows"])
+
+    def prepare(self) -> None:
+        """Find out now if the file cannot be written, and clear up after runs that were killed."""
+        import psutil
+
+        try:
+            self._partial.touch()
+            self._partial.unlink()
+        except OSError as error:
+            message = f"The checkpoint cannot be written: {error.strerror}"
+            raise type(error)(error.errno, message, str(self.path)) from error
+        for stale in self.path.parent.glob(f"{glob.escape(self.path.name)}.*.partial"):
+            owner = stale.name[len(self.path.name) + 1 : -len(".partial")]
+            with contextlib.suppress(OSError, OverflowError):
+                if owner.isdecimal() and not psutil.pid_exists(int(owner)):
+                    stale.unlink()
+
+    def save(self, seed: int, progress: Progress) -> None:
+        """Replace the file, so that a stop at any moment leaves it whole, old or new."""
+        arrays = {name: getattr(progress.moves, name) for name in _MOVES} | {"rows": progress.rows}
+        header = {
+            "python": _python(),
+            "fingerprint": self._fingerprint,
+            "settings": self._settings,
+            "seed": seed,
+            "n_chains": len(progress.rows),
+            "n_particles": progress.n_particles,
+            "proposal": progress.proposal,
+            "noise": repr(progress.noise),
+            "doubts": progress.doubts,
+            "share": progress.moves.share,
+            "arrays": [[name, array.shape] for name, array in arrays.items()],
+        }
+        parts = [_TITLE + b"%d\n" % _VERSION, json.dumps(header).encode(), b"\n"]
+        content = b"".join(parts + [array.astype("<f8").tobytes() for array in arrays.values()])
+        try:
+            with self._partial.open("wb") as file:
+                file.write(content)
+                file.write(hashlib.sha256(content).digest())
+                file.flush()
+                os.fsync(file.fileno())
+            with contextlib.suppress(OSError):
+                shutil.copymode(self.path, self._partial)
+            self._partial.replace(self.path)
+        finally:
+            self._partial.unlink(missing_ok=True)

@@ -1,0 +1,147 @@
+"""What `fit` returns."""
+
+import dataclasses
+import math
+import statistics
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sqmc.arguments import FloatArray, check_level
+from sqmc.inference.loglikelihood import LikelihoodEstimate
+from sqmc.inference.profiles import Profile, Summit, trace_profile
+from sqmc.inference.tables import text_table
+from sqmc.inference.transforms import Interval
+from sqmc.plots.profiles import plot_estimates
+from sqmc.replication.estimate import matched_digits
+from sqmc.statespace.model import Model
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class FitResult:
+    """Maximum likelihood estimates. Printing it gives a table.
+
+    Attributes
+    ----------
+    model : Model
+        The model with the estimates in place.
+    params, stderr : dict
+        Each free parameter's estimate and standard error, in its own shape and units. A standard
+        error that could not be established is NaN.
+    labels : tuple of str
+        The names of the p numbers estimated, such as ``"phi"`` and ``"Q[1,0]"``.
+    covariance : ndarray, shape (p, p)
+        Their covariance: the inverse of the observed information.
+    loglik : LikelihoodEstimate
+        The log-likelihood at the estimates, from fresh runs.
+    converged : bool
+        Whether the estimates were shown to be an interior, quadratic maximum, with Monte Carlo
+        errors that are small beside the standard errors.
+    level : float
+        The confidence level of the intervals.
+    n_particles : int
+        The number of particles with which the search ended.
+    warnings : tuple of str
+        Reasons for distrust. Each was also raised as a ``ReliabilityWarning``.
+    """
+
+    model: Model
+    params: dict[str, Any]
+    stderr: dict[str, Any]
+    labels: tuple[str, ...]
+    covariance: FloatArray
+    loglik: LikelihoodEstimate
+    converged: bool
+    level: float
+    n_particles: int
+    warnings: tuple[str, ...]
+    _summit: Summit
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion, ``2 p - 2 loglik``."""
+        return 2 * len(self.labels) - 2 * self.loglik.value
+
+    def columns(self) -> dict[str, Any]:
+        """Return ``parameter``, ``estimate``, ``stderr``, ``low`` and ``high``, each (p,).
+
+        The intervals are Wald's on a log or logit scale, so they stay within the bounds.
+        """
+        space = self._summit.surface.space
+        estimates, errors = space.entries(self._summit.point), np.sqrt(np.diag(self.covariance))
+        scale = Interval(estimates.shape, space.low, space.high)
+        slopes = 1 / (estimates - space.low) + 1 / (space.high - estimates)
+        reach = statistics.NormalDist().inv_cdf((1 + self.level) / 2) * errors
+        reach *= np.where(slopes > 0, slopes, 1.0)
+        low, high = (
+            np.where(np.isnan(errors), np.nan, scale.constrain(end)[0])
+            for end in scale.unconstrain(estimates) + np.array([-reach, reach])
+        )
+        names = np.array(self.labels)
+        return dict(parameter=names, estimate=estimates, stderr=errors, low=low, high=high)
+
+    def to_pandas(self) -> Any:
+        """Return `columns` as a DataFrame indexed by parameter."""
+        import pandas as pd
+
+        return pd.DataFrame(self.columns()).set_index("parameter")
+
+    def summary(self) -> Any:
+        """Return the estimates, standard errors and intervals as a DataFrame."""
+        return self.to_pandas()
+
+    def plot(self) -> Any:
+        """Return a matplotlib figure of each estimate in its interval."""
+        table = self.columns()
+        return plot_estimates(
+            self.labels, table["estimate"], table["low"], table["high"], self.level
+        )
+
+    def profile(
+        self,
+        name: str,
+        values: ArrayLike | None = None,
+        *,
+        level: float | None = None,
+        workers: int | None = None,
+        executor: Any = None,
+        progress: bool = False,
+    ) -> Profile:
+        """Return the log-likelihood maximised over all the free parameters but one.
+
+        Parameters
+        ----------
+        name : str
+            One of `labels`, but not an entry of a covariance or correlation matrix.
+        values : array_like, shape (n,), optional
+            Where to hold it; the estimate is added. By default the values go out on each side
+            until they pass the end of the interval.
+        level : float, optional
+            The level of the likelihood-ratio interval: by default the fit's.
+        workers, executor, progress
+            As in `loglik`.
+        """
+        level = self.level if level is None else check_level(level)
+        return trace_profile(self._summit, name, values, level, workers, executor, progress)
+
+    def __repr__(self) -> str:
+        rows = []
+        for label, value, error, low, high in zip(*self.columns().values(), strict=True):
+            if math.isnan(error):
+                rows.append([label, f"{value:.6g}", "-", "-", "-"])
+            else:
+                rows.append([label, *matched_digits(error, value, error, low, high)])
+        tail = 50 * (1 - self.level)
+        header = ["", "estimate", "std. error", f"{tail:.6g}%", f"{100 - tail:.6g}%"]
+        outcome = "converged" if self.converged else "NOT converged"
+        value, error = matched_digits(
+            max(self.loglik.stderr, 1e-3), self.loglik.value, self.loglik.stderr
+        )
+        return "\n".join(
+            [
+                f"{type(self.model).__name__} by maximum likelihood: {outcome}",
+                text_table(header, rows),
+                f"log-likelihood {value} (Monte Carlo error {error}), AIC {self.aic:.2f}",
+            ]
+        )

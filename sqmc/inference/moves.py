@@ -1,0 +1,130 @@
+"""The two proposals of the Markov chain, and how they are fitted to warm-up draws.
+
+Sums here avoid BLAS, whose rounding can depend on its number of threads.
+"""
+
+import dataclasses
+import functools
+import math
+
+import numpy as np
+
+from sqmc.arguments import FloatArray
+
+#: Student tails outlast the posterior's, which on a log or logit scale are seldom worse than
+#: exponential. Without that an independence sampler sticks.
+_FREEDOM = 6.0
+#: One further component, this much wider than the posterior, has this weight.
+_WIDE_SCALE, _WIDE_WEIGHT = 2.0, 0.08
+_MAX_COMPONENTS = 4
+_EM_STEPS = 30
+
+
+def _log_terms(
+    points: FloatArray, weights: FloatArray, centres: FloatArray, whiteners: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """Return each component's weighted log density, less a constant, and squared distance."""
+    scores = np.einsum("kij,knj->kni", whiteners, points - centres[:, None])
+    distances = (scores * scores).sum(axis=2)
+    heights = np.log(weights) + np.log(np.einsum("kii->ki", whiteners)).sum(axis=1)
+    power = (_FREEDOM + points.shape[1]) / 2
+    return heights[:, None] - power * np.log1p(distances / _FREEDOM), distances
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Moves:
+    """A random walk, and a mixture of Student laws that is drawn from independently."""
+
+    #: (p, p): the Cholesky factor of the posterior covariance, as far as it is known.
+    root: FloatArray
+    #: The mixture: (K,), (K, p) and Cholesky factors (K, p, p).
+    weights: FloatArray
+    centres: FloatArray
+    roots: FloatArray
+    #: The probability of an independent draw.
+    share: float
+
+    def __post_init__(self) -> None:
+        # The order of a sum follows the layout, which must be the same after a checkpoint.
+        for name in ("root", "weights", "centres", "roots"):
+            object.__setattr__(self, name, np.array(getattr(self, name), order="C"))
+
+    @classmethod
+    def around(cls, centre: FloatArray, root: FloatArray) -> "Moves":
+        """Return the moves for a Gaussian guess, given any square root of its covariance."""
+        lower = np.linalg.qr(root.T, mode="r").T
+        lower = lower * np.where(np.diag(lower) < 0, -1.0, 1.0)
+        lower[np.diag_indices_from(lower)] += 1e-12 * (np.abs(centre) + np.abs(lower).max(axis=1))
+        weights = np.array([1 - _WIDE_WEIGHT, _WIDE_WEIGHT])
+        roots = np.array([lower, _WIDE_SCALE * lower])
+        return cls(lower, weights, np.array([centre, centre]), roots, 0.5)
+
+    @functools.cached_property
+    def _whiteners(self) -> FloatArray:
+        return np.linalg.inv(self.roots)
+
+    def whiten(self, offsets: FloatArray) -> FloatArray:
+        """Return offsets (n, p) in posterior standard deviations."""
+        return np.einsum("ij,nj->ni", np.linalg.inv(self.root), offsets)
+
+    def propose(
+        self, point: FloatArray, generator: np.random.Generator
+    ) -> tuple[FloatArray, float, bool]:
+        """Return a proposal, its log Hastings correction, and whether it is independent."""
+        normal, (kind, choice) = generator.standard_normal(len(point)), generator.random(2)
+        if kind >= self.share:
+            # Lengths vary about the optimum for a Gaussian, as a posterior's width varies too.
+            length = 2.38 / math.sqrt(len(point)) * 0.4 * 4**choice
+            return point + length * (self.root * normal).sum(axis=1), 0.0, False
+        k = int(self.weights.cumsum()[:-1].searchsorted(choice))
+        length = math.sqrt(_FREEDOM / generator.chisquare(_FREEDOM))
+        proposed = self.centres[k] + length * (self.roots[k] * normal).sum(axis=1)
+        both = np.array([point, proposed])
+        terms, _ = _log_terms(both, self.weights, self.centres, self._whiteners)
+        back, forth = np.logaddexp.reduce(terms, axis=0)
+        return proposed, float(back - forth), True
+
+    def refitted(self, draws: FloatArray, effective: float, share: float) -> "Moves":
+        """Return moves fitted to draws (n, p) that are worth ``effective`` independent ones."""
+        size, centre = draws.shape[1], draws.mean(axis=0)
+        scores = self.whiten(draws - centre)
+        # The old covariance counts for a few draws, which keeps the new one positive definite.
+        trust = effective / (effective + 3 * size)
+        covariance = np.einsum("ni,nj->ij", scores, scores) / len(draws)
+        change = np.linalg.cholesky(trust * covariance + (1 - trust) * np.eye(size))
+        root = np.einsum("ij,jk->ik", self.root, change)
+        scores = np.einsum("ij,nj->ni", np.linalg.inv(change), scores)
+        count = int(min(max(effective / (5 * (size + 1) * (size + 2)), 1), _MAX_COMPONENTS))
+        weights, centres, roots = _fit_mixture(scores, count, effective)
+        return Moves(
+            root,
+            np.append((1 - _WIDE_WEIGHT) * weights, _WIDE_WEIGHT),
+            np.vstack([centre + np.einsum("ij,kj->ki", root, centres), centre]),
+            np.concatenate([np.einsum("ij,kjl->kil", root, roots), [_WIDE_SCALE * root]]),
+            share,
+        )
+
+
+def _fit_mixture(
+    scores: FloatArray, count: int, effective: float
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Fit Student components to whitened draws by EM, each shrunk towards the whole."""
+    (n_draws, size), worth = scores.shape, effective / len(scores)
+    # Start from slices across the direction in which the draws are most skewed.
+    skew = (scores * (scores * scores).sum(axis=1, keepdims=True)).mean(axis=0)
+    ranks = (scores * skew).sum(axis=1).argsort(kind="stable").argsort()
+    members = 1.0 * (ranks * count // n_draws == np.arange(count)[:, None])
+    pull, anchor = members, size + 2
+    for _ in range(_EM_STEPS):
+        sizes = worth * members.sum(axis=1)
+        weights = (sizes + 1) / (sizes + 1).sum()
+        centres = worth * np.einsum("kn,ni->ki", pull, scores)
+        centres /= worth * pull.sum(axis=1, keepdims=True) + 0.1
+        offsets = scores - centres[:, None]
+        scatter = worth * np.einsum("kni,knj->kij", pull[:, :, None] * offsets, offsets)
+        scatter = (scatter + anchor * np.eye(size)) / (sizes + anchor)[:, None, None]
+        roots = np.linalg.cholesky(scatter)
+        terms, distances = _log_terms(scores, weights, centres, np.linalg.inv(roots))
+        members = np.exp(terms - np.logaddexp.reduce(terms, axis=0))
+        pull = members * (_FREEDOM + size) / (_FREEDOM + distances)
+    return weights, centres, roots

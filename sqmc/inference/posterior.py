@@ -1,0 +1,185 @@
+"""What `pmmh` returns."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sqmc.arguments import FloatArray
+from sqmc.inference.diagnostics import bulk_ess, mean_error, r_hat, tail_ess
+from sqmc.inference.space import Space, entry_label
+from sqmc.inference.tables import text_table
+from sqmc.plots.chains import plot_chains
+from sqmc.replication.estimate import matched_digits
+
+_MAX_R_HAT = 1.01
+_MIN_EFFECTIVE = 400
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class PMMHResult:
+    """Draws from a posterior. Printing it gives a table.
+
+    Attributes
+    ----------
+    posterior : dict
+        Each free parameter's draws, of shape (chain, draw) followed by its own shape.
+    loglik : ndarray, shape (chain, draw)
+        The log-likelihood estimate that each draw carries.
+    accepted : ndarray of bool, shape (chain, draw)
+        Whether the move to each draw was accepted.
+    paths : ndarray, shape (chain, n_paths, T, d)
+        State paths, drawn jointly with the parameters.
+    path_draws : ndarray, shape (n_paths,)
+        The draw that each path goes with.
+    index : array_like of shape (T,), or None
+        The input's dates or labels.
+    n_warmup, n_particles, method, proposal
+        What was used; never None or ``"auto"``.
+    loglik_sd : float
+        The standard deviation of one log-likelihood estimate near the mode.
+    seed : int
+        Passing it as ``rng`` gives these draws again.
+    interrupted : bool
+        Whether Ctrl-C cut the run short.
+    warnings : tuple of str
+        Reasons for distrust. Each was also raised as a ``ReliabilityWarning``.
+    """
+
+    posterior: dict[str, FloatArray]
+    loglik: FloatArray
+    accepted: NDArray[np.bool_]
+    paths: FloatArray
+    path_draws: NDArray[np.int_]
+    index: Any
+    n_warmup: int
+    n_particles: int
+    loglik_sd: float
+    method: str
+    proposal: str
+    seed: int
+    interrupted: bool
+    warnings: tuple[str, ...]
+    _space: Space
+
+    @property
+    def acceptance_rate(self) -> float:
+        """The share of moves accepted after warm-up."""
+        return float(self.accepted.mean())
+
+    def _entries(self) -> dict[str, FloatArray]:
+        """Return the draws, (chain, draw), of each distinct entry of each parameter."""
+        return {
+            entry_label(name, index): self.posterior[name][:, :, *index]
+            for name, transform in self._space.transforms.items()
+            for index in transform.indices
+        }
+
+    def _statistics(self) -> dict[str, dict[str, float]]:
+        table = {}
+        for label, draws in self._entries().items():
+            low, median, high = np.quantile(draws, [0.025, 0.5, 0.975]).tolist()
+            size = np.abs(draws).max() or 1.0  # Squares of draws from a vague prior can overflow.
+            table[label] = {
+                "mean": float(size * (draws / size).mean()),
+                "sd": float(size * (draws / size).std(ddof=1)) if draws.size > 1 else math.nan,
+                "q0.025": low,
+                "q0.5": median,
+                "q0.975": high,
+                "mcse_mean": mean_error(draws),
+                "ess_bulk": bulk_ess(draws),
+                "ess_tail": tail_ess(draws),
+                "r_hat": r_hat(draws),
+            }
+        return table
+
+    def summary(self) -> Any:
+        """Return a DataFrame with a row for each parameter, or each entry of an array.
+
+        The columns are ``mean``, ``sd``, the quantiles ``q0.025``, ``q0.5`` and ``q0.975``, the
+        mean's Monte Carlo error ``mcse_mean``, and the rank-normalised ``ess_bulk``,
+        ``ess_tail`` and ``r_hat`` of Vehtari and others (2021).
+        """
+        import pandas as pd
+
+        return pd.DataFrame.from_dict(self._statistics(), orient="index").rename_axis("parameter")
+
+    def columns(self) -> dict[str, Any]:
+        """Return ``chain``, ``draw``, each parameter and ``loglik``, one row a draw.
+
+        If a parameter has one of those names, the other column gets a final underscore.
+        """
+        entries, (chain, draw) = self._entries(), np.indices(self.loglik.shape)
+
+        def spare(name: str) -> str:
+            return spare(name + "_") if name in entries else name
+
+        table = {spare("chain"): chain, spare("draw"): draw, **entries}
+        table[spare("loglik")] = self.loglik
+        return {name: column.ravel() for name, column in table.items()}
+
+    def to_pandas(self) -> Any:
+        """Return `columns` as a DataFrame."""
+        import pandas as pd
+
+        return pd.DataFrame(self.columns())
+
+    def plot(self) -> Any:
+        """Return a matplotlib figure of each parameter's traces and histograms."""
+        return plot_chains(self._entries())
+
+    def to_arviz(self) -> Any:
+        """Return the draws as ArviZ holds them: ``InferenceData``, or from 1.0 a ``DataTree``.
+
+        Paths join the posterior as ``states`` only if every draw has one.
+        """
+        try:
+            import arviz
+        except ImportError as error:
+            raise ImportError("to_arviz needs ArviZ: pip install 'sqmc[arviz]'.") from error
+        posterior = dict(self.posterior)
+        if self.paths.shape[:2] == self.loglik.shape:
+            posterior.setdefault("states", self.paths)
+        statistics = {"loglik_estimate": self.loglik, "accepted": self.accepted}
+        groups = {"posterior": posterior, "sample_stats": statistics}
+        if int(arviz.__version__.partition(".")[0]) >= 1:
+            return arviz.from_dict(groups)
+        return arviz.from_dict(**groups)
+
+    def __repr__(self) -> str:
+        rows = []
+        for label, row in self._statistics().items():
+            *numbers, bulk, tail, ratio = row.values()
+            written = matched_digits(row["sd"] / 10, *numbers)
+            rows.append([label, *written, f"{bulk:.0f}", f"{tail:.0f}", f"{ratio:.3f}"])
+        header = ["", "mean", "sd", "2.5%", "50%", "97.5%", "mcse", "bulk ESS", "tail ESS", "R-hat"]
+        n_chains, n_draws = self.loglik.shape
+        return (
+            f"{n_chains:,} chain(s) of {n_draws:,} draws, {self.n_particles:,} particles, "
+            f"{self.proposal} proposal, {self.acceptance_rate:.0%} accepted\n"
+        ) + text_table(header, rows)
+
+
+def convergence_doubts(result: PMMHResult) -> list[str]:
+    """Return the warnings that the draws earn. A diagnostic that is NaN counts as poor."""
+    table, doubts = result._statistics(), []
+    apart = [
+        f"{label} ({row['r_hat']:.3f})"
+        for label, row in table.items()
+        if not row["r_hat"] <= _MAX_R_HAT
+    ]
+    if apart:
+        doubts.append(
+            f"The chains have not been shown to agree: R-hat should be under {_MAX_R_HAT}, but is "
+            f"not for {', '.join(apart)}. Raise n_draws, and if that fails n_warmup or n_particles."
+        )
+    sizes = {label: np.min([row["ess_bulk"], row["ess_tail"]]) for label, row in table.items()}
+    few = [f"{label} ({size:.0f})" for label, size in sizes.items() if not size >= _MIN_EFFECTIVE]
+    if few:
+        doubts.append(
+            f"The bulk or tail effective sample size is under {_MIN_EFFECTIVE} for "
+            f"{', '.join(few)}, so the summaries are rough. Raise n_draws."
+        )
+    return doubts

@@ -1,0 +1,154 @@
+"""A model's free parameters as one unconstrained vector."""
+
+import dataclasses
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from sqmc.arguments import FloatArray
+from sqmc.inference.transforms import Interval, Matrix
+from sqmc.statespace.model import Model, check_names
+from sqmc.statespace.parameters import declaration_of
+
+#: An unbounded parameter is told apart from an undetermined one up to this multiple of its size.
+_WIDEST = 1e4
+
+
+def entry_label(name: str, index: tuple[int, ...]) -> str:
+    """Return the name of one entry of a parameter, such as ``Q[1,0]``."""
+    return f"{name}[{','.join(map(str, index))}]" if index else name
+
+
+def _why_not_free(model: Model, field: dataclasses.Field[Any]) -> str | None:
+    value, declared = getattr(model, field.name), declaration_of(field)
+    if declared.is_covariate:
+        return "it is a covariate"
+    if field.type in (int, "int") or isinstance(value, bool):
+        return "it takes whole numbers only"
+    if not isinstance(value, float | int | np.ndarray):
+        return "it is not a number or an array"
+    if not np.isfinite(value).all():
+        return "its value is not finite, so give it one that is"
+    if not np.size(value) or (declared.matrix == "correlation" and np.shape(value) == (1, 1)):
+        return "it has no entry that can vary"
+    return None
+
+
+def free_names(model: Model, free: str | Iterable[str] | None) -> list[str]:
+    """Check a choice of parameters, or make the default one. The order is the model's."""
+    fields, owner = dataclasses.fields(model), type(model).__name__
+    if free is None:
+        free = [
+            field.name
+            for field in fields
+            if not (declaration_of(field).fixed or _why_not_free(model, field))
+            and np.asarray(getattr(model, field.name)).dtype.kind == "f"
+        ]
+    if isinstance(free, Mapping) or not isinstance(free, Iterable):
+        raise TypeError(
+            f"free must be a list of parameter names, not {free!r}. Starting values are the "
+            "model's own: set them with model.replace."
+        )
+    names = [free] if isinstance(free, str) else list(free)
+    check_names(type(model), names)
+    if not names:
+        raise ValueError(f"No parameter of {owner} is free. Name at least one to estimate.")
+    for field in fields:
+        if field.name in names and (reason := _why_not_free(model, field)):
+            raise ValueError(f"{owner}'s {field.name} cannot be estimated: {reason}.")
+    return [field.name for field in fields if field.name in names]
+
+
+def transform_of(
+    model: Model, name: str, support: tuple[Any, Any] = (-math.inf, math.inf)
+) -> Interval | Matrix:
+    """Return the transform that a parameter's declaration and its prior's support call for."""
+    declared = declaration_of(model.__dataclass_fields__[name])
+    shape, low, high = np.shape(getattr(model, name)), declared.low, declared.high
+    if declared.matrix and math.prod(shape) > 1:
+        return Matrix(shape[0], declared.matrix)
+    if declared.matrix:
+        low, high = (max(low, 0), high) if declared.matrix == "covariance" else (-1, 1)
+    transform = Interval(shape, np.maximum(low, support[0]), np.minimum(high, support[1]))
+    if not (transform.low < transform.high).all():
+        raise ValueError(
+            f"The prior for {name} lies between {support[0]} and {support[1]}, but the model needs "
+            f"it between {low:g} and {high:g}. Choose a prior that overlaps those bounds."
+        )
+    return transform
+
+
+class Space:
+    """The transforms of several parameters, side by side.
+
+    Attributes
+    ----------
+    labels : list of str
+        The name of each of the p distinct entries.
+    low, high : ndarray, shape (p,)
+        Their limits.
+    """
+
+    def __init__(self, transforms: Mapping[str, Interval | Matrix]) -> None:
+        self.transforms = dict(transforms)
+        self.labels: list[str] = []
+        self.slices: dict[str, slice] = {}
+        for name, transform in transforms.items():
+            self.slices[name] = slice(len(self.labels), len(self.labels) + len(transform.indices))
+            self.labels += [entry_label(name, index) for index in transform.indices]
+        self.low = np.concatenate([one.low for one in transforms.values()])
+        self.high = np.concatenate([one.high for one in transforms.values()])
+        #: Which coordinates belong to a matrix, and so stand for no single entry.
+        self.in_matrix = np.array(
+            [isinstance(one, Matrix) for one in transforms.values() for _ in one.indices]
+        )
+        self._unitless = np.isfinite(self.low) | np.isfinite(self.high) | self.in_matrix
+
+    def unconstrain(self, model: Model) -> FloatArray:
+        """Return the coordinates of a model's values, (p,), not finite where they are outside."""
+        parts = [one.unconstrain(getattr(model, name)) for name, one in self.transforms.items()]
+        return np.concatenate(parts)
+
+    def constrain(self, point: FloatArray) -> tuple[dict[str, Any], float]:
+        """Return the parameters by name, and the log Jacobian."""
+        params, total = {}, 0.0
+        for name, transform in self.transforms.items():
+            params[name], log_jacobian = transform.constrain(point[self.slices[name]])
+            total += log_jacobian
+        return params, total
+
+    def entries(self, point: FloatArray) -> FloatArray:
+        """Return the distinct entries of the parameters, (p,)."""
+        params, _ = self.constrain(point)
+        pairs = [(np.asarray(params[name]), one) for name, one in self.transforms.items()]
+        return np.array([value[index] for value, one in pairs for index in one.indices])
+
+    def slopes(self, point: FloatArray) -> FloatArray:
+        """Return the derivatives of the entries (rows) in the coordinates (columns), (p, p)."""
+        slopes = np.eye(len(point))
+        for j in np.flatnonzero(self._unitless):
+            step = 1e-4 * slopes[:, j]
+            slopes[:, j] = (self.entries(point + step) - self.entries(point - step)) / 2e-4
+        return slopes
+
+    def spread_out(self, entries: FloatArray) -> dict[str, Any]:
+        """Return one number for each distinct entry, (p,), in the parameters' own shapes."""
+        shaped = {}
+        for name, transform in self.transforms.items():
+            value = np.zeros(transform.shape)
+            for index, entry in zip(transform.indices, entries[self.slices[name]], strict=True):
+                value[index] = entry
+                if isinstance(transform, Matrix):
+                    value[index[::-1]] = entry
+            shaped[name] = value if transform.shape else float(value)
+        return shaped
+
+    def first_steps(self, point: FloatArray) -> FloatArray:
+        """Return a guess at a small change in each coordinate, (p,)."""
+        return 0.1 * np.where(self._unitless | (point == 0), 1.0, np.abs(point))
+
+    def reach(self, point: FloatArray) -> FloatArray:
+        """Return the longest change in each coordinate that still counts as local, (p,)."""
+        return np.where(self._unitless, 1.0, _WIDEST * np.maximum(np.abs(point), 1.0))
