@@ -9,10 +9,16 @@ from .filtering.online import OnlineFilter, StepSummary
 from .filtering.results import Draws, ExactResult, FilterResult, Forecast, Marginals, SmoothResult
 from .filtering.smoothing import smooth
 from .inference.expectations import expectation, log_bayes_factor
+from .inference.fit_result import FitResult
+from .inference.fitting import fit
 from .inference.likelihood import Likelihood
 from .inference.loglikelihood import LikelihoodEstimate, loglik
+from .inference.metropolis import pmmh
 from .inference.mse import mse_curve
 from .inference.mse_result import MseCurve
+from .inference.posterior import PMMHResult
+from .inference.priors import Rescaled, SquareRoot
+from .inference.profiles import Profile
 from .inference.sizing import choose_n_particles
 from .integration import integrate
 from .kernels.hilbert import hilbert_order
@@ -27,6 +33,7 @@ __all__ = [
     "Estimate",
     "ExactResult",
     "FilterResult",
+    "FitResult",
     "Forecast",
     "GridResult",
     "KalmanResult",
@@ -39,10 +46,14 @@ __all__ = [
     "ModelReport",
     "MseCurve",
     "OnlineFilter",
+    "PMMHResult",
+    "Profile",
     "ReliabilityWarning",
+    "Rescaled",
     "SlowModelWarning",
     "SmoothResult",
     "Sobol",
+    "SquareRoot",
     "StepSummary",
     "TimeSeries",
     "check_model",
@@ -53,6 +64,7 @@ __all__ = [
     "distributions",
     "expectation",
     "filter",
+    "fit",
     "forecast",
     "grid_filter",
     "hilbert_order",
@@ -65,6 +77,7 @@ __all__ = [
     "models",
     "mse_curve",
     "param",
+    "pmmh",
     "read_series",
     "replication",
     "smooth",
