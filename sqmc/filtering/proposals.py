@@ -9,8 +9,8 @@ import numpy as np
 from sqmc.arguments import FloatArray, check_choice
 from sqmc.filtering.run import Proposal, Run
 from sqmc.filtering.step import INCREMENT
+from sqmc.filtering.twist_doubts import doubt_about
 from sqmc.filtering.twist_fitting import fit_twist, why_not_twisted
-from sqmc.filtering.twist_modes import first_multimodal_step
 from sqmc.kernels.counter import derive_seed
 from sqmc.statespace.program import Program
 
@@ -67,13 +67,9 @@ def likelihood_proposal(program: Program, y: FloatArray, name: Any) -> Proposal:
 
 
 def _twisted(program: Program, y: FloatArray, ahead: bool = True) -> Proposal:
-    fitted, doubt = fit_twist(program, y, ahead=ahead), None
-    if (step := first_multimodal_step(program, y, fitted)) is not None:
-        doubt = f"The state seems to have several modes at step {step}, and twisting follows one"
-    elif not fitted.settled:
-        doubt = "The fit of the twisted proposal did not settle"
-    advice = ", so the result may be far off. Use proposal='auto' or 'bootstrap'."
-    return Proposal("twisted", fitted.twist, (doubt + advice,) if doubt else ())
+    fitted = fit_twist(program, y, ahead=ahead)
+    doubt = doubt_about(program, y, fitted)
+    return Proposal("twisted", fitted.twist, (doubt,) if doubt else ())
 
 
 class _Pilot(NamedTuple):

@@ -7,9 +7,11 @@ import numpy as np
 
 from sqmc.arguments import FloatArray
 from sqmc.plots.states import Band, plot_bands
+from sqmc.statespace.data import as_observations, check_columns, index_of
 
 #: A normal law has 90% of its mass within this many standard deviations of its mean.
 _NINETY = 1.6448536269514722
+_RECENT_STEPS = 30
 
 
 def check_probabilities(quantiles: Any) -> FloatArray:
@@ -215,10 +217,37 @@ class Forecast:
 
         return pd.DataFrame(self.columns(), index=self.index)
 
-    def plot(self) -> Any:
-        """Return a matplotlib figure of the observations and states in bands."""
-        bands = self.observations._bands("observation") + self.states._bands("state")
-        return plot_bands(bands, self.index, self.states._title("Forecast"))
+    def plot(self, y: Any = None) -> Any:
+        """Return a matplotlib figure of the observations and states in bands.
+
+        Given ``y``, the series that was forecast, its last steps are drawn before them.
+        """
+        bands, index = self.observations._bands("observation"), self.index
+        n_observed, horizon = len(bands), len(index)
+        bands += self.states._bands("state")
+        if y is not None:
+            values = as_observations(y)
+            check_columns(values, n_observed, "the forecast's model")
+            recent = values[-max(3 * horizon, _RECENT_STEPS) :]
+            index = _after_recent(index_of(y), len(values), len(recent), index)
+            past, future = np.full(len(recent), np.nan), np.full(horizon, np.nan)
+            bands = [
+                Band(band.name, *(np.append(past, np.asarray(line)) for line in band[1:4]))
+                for band in bands
+            ]
+            for j, column in enumerate(recent.T):
+                bands[j] = bands[j]._replace(data=np.append(column, future))
+        return plot_bands(bands, index, self.states._title("Forecast"))
+
+
+def _after_recent(index: Any, n_steps: int, n_recent: int, future: Any) -> Any:
+    """Return the labels of a series' last steps and of a forecast, or else their numbers."""
+    steps = np.arange(n_steps - n_recent, n_steps + len(future))
+    if index is None or np.asarray(future).tolist() == steps[n_recent:].tolist():
+        return steps
+    if hasattr(index, "append") and hasattr(future, "append"):  # pandas
+        return index[-n_recent:].append(future)
+    return np.concatenate([np.asarray(index)[-n_recent:], np.asarray(future)])
 
 
 def summarise_paths(paths: FloatArray, probabilities: FloatArray) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from sqmc.statespace.program import Program
 from sqmc.statespace.structure import Structure
 
 MAX_TWISTED_DIMENSION = 40
-_MAX_PASSES = 40
+_MAX_PASSES, _FREE_PASSES, _DAMPING = 60, 10, 0.7
 #: The fit has settled when no guess moves by more than this share of its own spread.
 _TOLERANCE = 0.25
 _FIRST_RADIUS = 6.0
@@ -49,7 +49,7 @@ def why_not_twisted(structure: Structure) -> str | None:
 
 def twist_bytes(structure: Structure, n_steps: int) -> int:
     """Return an upper bound on the memory that a fit takes."""
-    return 8 * n_steps * 9 * (offset_size(structure) + 1) ** 2
+    return 8 * n_steps * 24 * (offset_size(structure) + 1) ** 2
 
 
 class _Fitter:
@@ -70,10 +70,11 @@ class _Fitter:
             noise_root=np.zeros((n_steps, span + 1, size)),
             radius=np.full(n_steps, np.inf),
             movement=np.zeros((n_steps, size)),
+            psi=np.zeros((n_steps, span + 1, span + 1)),
             roughness=np.zeros(n_steps),
             nodes=nodes,
             values=np.zeros((2, nodes.shape[1])),
-            work=np.zeros((6, span + 1, span + 1)),
+            work=np.zeros((5, span + 1, span + 1)),
         )
         self._arguments = (
             self.guess,
@@ -98,6 +99,19 @@ class _Fitter:
             if not backward(*self._arguments, self.y, ahead, n_steps - stop, n_steps - start):
                 self.machine.raise_exception()
 
+    def settle(self) -> bool:
+        """Alternate the passes, and return whether the guesses stopped moving."""
+        factors = self.guess.spread, self.guess.joint
+        for count in range(_MAX_PASSES):
+            self.backward(True)
+            before = [factor.copy() for factor in factors if count >= _FREE_PASSES]
+            if self.forward(RENEW) < _TOLERANCE:
+                return True
+            # A wide guess meets steep walls and turns narrow, and a narrow one turns wide again.
+            for factor, old in zip(factors, before, strict=False):
+                factor += (old - factor) * _DAMPING
+        return False
+
     def start(self) -> None:
         """Centre the guesses on the prior's path, each as wide as one transition."""
         guess, size = self.guess, self.guess.mean.shape[1]
@@ -112,25 +126,26 @@ def fit_twist(program: Program, y: FloatArray, *, ahead: bool = True) -> FittedT
     """Fit look-ahead functions to observations of shape (T, k).
 
     Without ``ahead``, each is fitted to its own step's observation only, so that the particles
-    follow the filtering laws and not the smoothing ones.
+    follow the filtering laws and not the smoothing ones. If the fit does not settle they are flat.
     """
-    fitter, settled = _Fitter(program, y), False
+    fitter = _Fitter(program, y)
     fitter.start()
-    for _ in range(_MAX_PASSES):
-        fitter.backward(True)
-        if settled := fitter.forward(RENEW) < _TOLERANCE:
-            break
+    if not fitter.settle():  # A psi fitted in the wrong place is far worse than none.
+        return FittedTwist(flat_twist(program.structure, len(y)), fitter.guess, False)
     fitter.backward(ahead)
     # Where the quadratic is only approximate, the target may have heavier tails than the
     # proposal, and the weights no variance. A cubic stretch outlasts any Gaussian tail.
     roughness, tails = fitter.guess.roughness, fitter.twist.tails
     tails[:, WIDENING] = np.minimum(roughness, _MAX_WIDENING)
     tails[:, CUBIC] = np.minimum(_CUBIC_RATE * roughness, _MAX_CUBIC)
-    return FittedTwist(fitter.twist, fitter.guess, settled)
+    return FittedTwist(fitter.twist, fitter.guess, True)
 
 
-def prior_guess(program: Program, y: FloatArray) -> Guess:
-    """Return Gaussian guesses at the states' laws before any observation."""
+def implied_guess(program: Program, y: FloatArray, fitted: FittedTwist | None) -> Guess:
+    """Return the states' Gaussian laws under a fitted proposal, or with None under the prior."""
     fitter = _Fitter(program, y)
+    if fitted is not None:
+        for name in ("centre", "gain", "root"):
+            getattr(fitter.twist, name)[:] = getattr(fitted.twist, name)
     fitter.forward(RENEW)
     return fitter.guess

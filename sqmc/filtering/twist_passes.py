@@ -44,9 +44,11 @@ class Guess(NamedTuple):
     #: (T,) and (T, d): how far a mean may move in one pass, and how it last moved.
     radius: Any
     movement: Any
+    #: (T, D + 1, D + 1): log psi is minus half this quadratic form in the offset.
+    psi: Any
     #: (T,): the root mean square by which the quadratic misses its target, along the worst axis.
     roughness: Any
-    #: (D, n) standard nodes, (2, n) values at them, and (6, D + 1, D + 1) scratch.
+    #: (D, n) standard nodes, (2, n) values at them, and (5, D + 1, D + 1) scratch.
     nodes: Any
     values: Any
     work: Any
@@ -225,9 +227,10 @@ def backward(
     """Fit steps in [start, stop), last first; to their own observations only unless ``ahead``."""
     size, span = (1, 1) if sizes is None else (sizes[0], sizes[1])
     skip, full = span - size, span + 1
-    standard, whitening, psi, work = guess.work[3], guess.work[4], guess.work[5], guess.work
+    standard, whitening, work = guess.work[3], guess.work[4], guess.work
     observed, target = guess.values[0], guess.values[1]
     for time in range(stop - 1, start - 1, -1):
+        psi = guess.psi[time]
         for j in range(size):
             twist.centre[time, j] = guess.mean[time - 1, j] if time else 0.0
             twist.centre[time, skip + j] = guess.mean[time, j]
