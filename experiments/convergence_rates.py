@@ -2,10 +2,12 @@
 
 import numpy as np
 from matplotlib.figure import Figure
+from scipy.stats import qmc
 
 from experiments.harness import Experiment, markdown_table, seed_of
 from experiments.sampling import LABELS
 from sqmc.integration import estimate_rate, integrands
+from sqmc.replication import fit_rate
 
 INTEGRANDS = {"squared_product": "h_v", "oscillating_product": "h_b", "singular_product": "h_ub"}
 POINT_SETS = ("sobol-shift", "sobol-linear", "lattice")
@@ -17,6 +19,14 @@ PUBLISHED = {
     ("squared_product", 4): (1.2620, 1.1282, 1.1528),
     ("oscillating_product", 4): (0.6856, 0.6412, 0.6035),
     ("singular_product", 4): (0.6115, 0.5624, 0.5437),
+}
+#: The start of the lattice sequence's generating vector in Cools, Kuo and Nuyens (2006).
+STANDARD_VECTOR = np.array([1, 182667, 469891, 498753])
+#: The entries for h_v that disagree with the paper. They are measured again without sqmc's points.
+CONTROLS = {
+    (3, "lattice"): "Lat-RS, standard vector",
+    (4, "lattice"): "Lat-RS, standard vector",
+    (3, "sobol-shift"): "Sob-DS, SciPy's points",
 }
 
 
@@ -32,6 +42,26 @@ def measure_rate(name, d, points, *, log2_sizes, n_replicates):
     )
     paper = PUBLISHED[name, d][POINT_SETS.index(points)]
     return {"integrand": name, "d": d, "points": points, "paper": paper} | vars(rate)
+
+
+def control_rate(d, points, *, log2_sizes, n_replicates):
+    rng = np.random.default_rng(seed_of("convergence_rates", "control", d, points))
+    f, sizes, deviations = integrands.squared_product(d), 2 ** np.array(log2_sizes), []
+    for n in sizes:
+        # Both point sets are held as 52-digit integers, in blocks that stay in cache.
+        if points == "lattice":
+            digits, combine = np.outer(np.arange(n), STANDARD_VECTOR[:d]) % n * (2**52 // n), np.add
+        else:
+            net = qmc.Sobol(d, scramble=False).random(n)
+            digits, combine = (net * 2**52).astype(np.int64), np.bitwise_xor
+        blocks = digits.reshape(-1, min(n, 4096), d)
+        means = [
+            np.mean([f((combine(block, shift) & 2**52 - 1) / 2**52).mean() for block in blocks])
+            for shift in rng.integers(2**52, size=(n_replicates, d))
+        ]
+        deviations.append(np.std(means, ddof=1))
+    paper = PUBLISHED["squared_product", d][POINT_SETS.index(points)]
+    return {"d": d, "points": points, "paper": paper} | vars(fit_rate(sizes, deviations))
 
 
 def draw(results):
@@ -54,18 +84,24 @@ def draw(results):
 def main(arguments=None):
     experiment = Experiment.from_command_line("convergence_rates", __doc__, arguments)
     largest, n_replicates = (12, 20) if experiment.quick else (22, 100)
-    results = experiment.run(
-        measure_rate,
-        [(name, d, points) for name, d in PUBLISHED for points in POINT_SETS],
-        {"log2_sizes": list(range(6, largest + 1)), "n_replicates": n_replicates},
-    )
+    design = {"log2_sizes": list(range(6, largest + 1)), "n_replicates": n_replicates}
+    grid = [(name, d, points) for name, d in PUBLISHED for points in POINT_SETS]
+    results = experiment.run(measure_rate, grid, design)
+    controls = experiment.run(control_rate, CONTROLS, design)
+    cell = "{rate:.2f} ± {stderr:.2f} ({paper:.2f})".format_map
     rows = {case: [INTEGRANDS[case[0]], case[1]] for case in PUBLISHED}
     for result in results:
-        cell = "{rate:.2f} ± {stderr:.2f} ({paper:.2f})".format(**result)
-        rows[result["integrand"], result["d"]].append(cell)
+        rows[result["integrand"], result["d"]].append(cell(result))
     header = ["Integrand", "d", *(f"{LABELS[points]} (paper)" for points in POINT_SETS)]
+    second_table = markdown_table(
+        ["Control on h_v", "d", "Rate (paper)"],
+        [[CONTROLS[row["d"], row["points"]], row["d"], cell(row)] for row in controls],
+    )
     experiment.save_figure(draw(results))
-    experiment.report(results, markdown_table(header, rows.values()))
+    experiment.report(
+        {"rates": results, "controls": controls},
+        f"{markdown_table(header, rows.values())}\n\n{second_table}",
+    )
 
 
 if __name__ == "__main__":

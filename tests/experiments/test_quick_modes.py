@@ -62,7 +62,7 @@ def test_a_stopped_run_resumes_and_makes_its_figure_and_table(run, name):
     assert writes.count(writes[0]) == 1
     assert writes.count(writes[1]) == 2
     assert imread(folder / f"{name}.png").std() > 0.05
-    lines = (folder / "report.md").read_text().splitlines()
+    lines = (folder / "report.md").read_text().split("\n\n")[0].splitlines()
     assert len(lines) >= 4
     assert len({line.count("|") for line in lines}) == 1
     assert "nan" not in "".join(lines)
@@ -94,7 +94,7 @@ def test_powers_of_two_matter_only_for_smooth_integrands(summary):
 
 
 def test_the_smooth_integrand_converges_fastest(summary):
-    rows = summary("convergence_rates")
+    rows = summary("convergence_rates")["rates"]
     assert len(rows) == 18
     rates = {
         name: np.mean([row["rate"] for row in rows if row["integrand"] == name])
@@ -103,6 +103,14 @@ def test_the_smooth_integrand_converges_fastest(summary):
     assert rates["squared_product"] > 1
     assert 0.5 < rates["oscillating_product"] < 0.8
     assert 0.4 < rates["singular_product"] < 0.8
+
+
+def test_a_digital_shift_converges_as_it_does_on_scipys_points(summary):
+    found = summary("convergence_rates")
+    ours, control = found["rates"][0], found["controls"][-1]
+    assert (ours["d"], ours["points"]) == (control["d"], control["points"]) == (3, "sobol-shift")
+    # A deviation from 20 replicates has a relative error of 0.16; a difference of slopes, 0.06.
+    assert ours["rate"] == pytest.approx(control["rate"], abs=0.2)
 
 
 def test_delta_intervals_cover_bounded_integrands(summary):
