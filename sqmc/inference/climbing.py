@@ -80,7 +80,7 @@ class Climber:
         size = len(self.point)
         points = self.point + stencil(size, cross, halves) @ self.axes.T
         values = self.evaluate(points, self.n_particles, seeds)
-        legal = (np.abs(values) < 1e100).all(axis=1)
+        legal = np.abs(values).max(axis=1) < 1e100
         if legal.all():
             shape = Quadratic.from_values(values, size, cross, halves)
             return Survey(shape, points, values.mean(axis=1), seeds)
@@ -92,24 +92,32 @@ class Climber:
             self.point = points[legal][values[legal].mean(axis=1).argmax()]
         return None
 
-    def newton_step(self, shape: Quadratic) -> tuple[FloatArray, float]:
-        """Return a step that goes uphill even where the surface is convex, and its gain."""
-        curvatures, directions = shape.principal()
+    def newton_step(self, shape: Quadratic) -> FloatArray:
+        """Return a step that goes uphill even where the surface is convex."""
+        (curvatures, directions), floor = shape.principal(), max(self.drop / 64, shape.noise)
+        flat = np.abs(curvatures) < floor
+        # The axes are very long along a ridge. A step across it must not also slide along it.
+        scaled = self.axes @ directions / self.reach(self.point)[:, None]
+        slide = np.linalg.lstsq(scaled[:, flat], scaled[:, ~flat])[0]
+        across = directions[:, ~flat] - directions[:, flat] @ slide
+        if np.abs(slide).max(initial=0) < 1:
+            directions[:, ~flat] = across
         slopes = shape.gradients.mean(axis=0) @ directions
-        lengths = slopes / np.maximum(np.abs(curvatures), max(self.drop / 64, shape.noise))
-        return self.axes @ directions @ lengths, float(slopes @ lengths) / 2
+        return self.axes @ directions @ (slopes / np.maximum(np.abs(curvatures), floor))
 
     def move_to_best(self, survey: Survey, steps: FloatArray) -> float:
         """Go to the highest of the stencil and some further steps, (n, p). Return the gain."""
         trials = self.point + steps
         heights = self.evaluate(trials, self.n_particles, survey.seeds).mean(axis=1)
-        heights = np.concatenate([survey.heights, heights])
-        self.point = np.vstack([survey.points, trials])[heights.argmax()]
-        return float(heights.max() - heights[0])
+        gains = np.concatenate([survey.heights, heights]) - survey.heights[0]
+        # The stencil's own points are a last resort, as at a saddle.
+        gains[1 : len(survey.points)] -= 0.01 + survey.shape.noise + max(gains.max(), 0) / 2
+        self.point = np.vstack([survey.points, trials])[gains.argmax()]
+        return float(gains.max())
 
     def line_search(self, survey: Survey) -> float:
         """Try several multiples of Newton's step, take the best, and return the gain."""
-        step, _ = self.newton_step(survey.shape)
+        step = self.newton_step(survey.shape)
         length = np.abs(step / self.reach(self.point)).max()
         longest = _LONGEST_STEP / max(length, 1e-300)
         multiples = np.unique(np.minimum(_LINE * min(longest, 1.0), longest))

@@ -67,7 +67,8 @@ def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
 
 def _bytecode(code: types.CodeType) -> Any:
     """Describe instructions by their arguments' values. No instruction loads the docstring."""
-    listed, places = [], {}
+    listed: list[dis.Instruction] = []
+    places = {}
     for instruction in dis.get_instructions(code):
         places[instruction.offset] = len(listed)
         if instruction.opname not in ("NOP", "EXTENDED_ARG"):  # These come and go with layout.
@@ -106,7 +107,7 @@ class _Describer:
             return value
         if isinstance(value, numbers.Real | np.bool_):
             whole = isinstance(value, numbers.Integral) or float(value).is_integer()
-            return int(value) if whole else repr(float(value))  # type: ignore[call-overload]
+            return int(value) if whole else repr(float(value))  # type: ignore[arg-type]
         if id(value) in self._open:
             return "itself"
         self._open.append(id(value))

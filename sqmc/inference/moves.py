@@ -52,7 +52,7 @@ class Moves:
     @classmethod
     def around(cls, centre: FloatArray, root: FloatArray) -> "Moves":
         """Return the moves for a Gaussian guess, given any square root of its covariance."""
-        lower = np.linalg.qr(root.T, mode="r").T
+        lower = np.linalg.qr(root.T).R.T
         lower = lower * np.where(np.diag(lower) < 0, -1.0, 1.0)
         lower[np.diag_indices_from(lower)] += 1e-12 * (np.abs(centre) + np.abs(lower).max(axis=1))
         weights = np.array([1 - _WIDE_WEIGHT, _WIDE_WEIGHT])
@@ -61,7 +61,7 @@ class Moves:
 
     @functools.cached_property
     def _whiteners(self) -> FloatArray:
-        return np.linalg.inv(self.roots)
+        return np.asarray(np.linalg.inv(self.roots), dtype=float)
 
     def whiten(self, offsets: FloatArray) -> FloatArray:
         """Return offsets (n, p) in posterior standard deviations."""

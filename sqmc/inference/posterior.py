@@ -118,7 +118,7 @@ class PMMHResult:
 
         table = {spare("chain"): chain, spare("draw"): draw, **entries}
         table[spare("loglik")] = self.loglik
-        return {name: column.ravel() for name, column in table.items()}
+        return {name: np.ravel(column) for name, column in table.items()}
 
     def to_pandas(self) -> Any:
         """Return `columns` as a DataFrame."""

@@ -51,9 +51,12 @@ class Quadratic(NamedTuple):
             curvatures[:, i, j] = curvatures[:, j, i] = mixed
         bent = np.zeros(size)
         if halves:
-            scale = np.abs(own.mean(axis=0))
+            scale, skew = np.abs(own.mean(axis=0)), gradients - 2 * slopes[:, -size:]
+            # Richardson's extrapolation removes the cubic term, where that stands out of the noise.
+            clear = np.abs(skew.mean(axis=0)) > 4 * standard_error(skew)
+            gradients = gradients - 4 / 3 * skew * clear
             for change, allowed in (
-                (gradients - 2 * slopes[:, -size:], 0.03 * np.sqrt(scale)),
+                (skew, 0.03 * np.sqrt(scale)),
                 (own - 4 * drops[:, -size:], 0.1 * scale),
             ):
                 bent += np.abs(change.mean(axis=0)) > allowed + 2.5 * standard_error(change)
