@@ -24,6 +24,9 @@ from sqmc.statespace.program import Program
 
 #: Past this standard deviation of the log-likelihoods, a 95% interval covers under 93.5%.
 MAX_SPREAD = 0.5
+# Evenly spread points integrate a narrow peak well with only a few particles on it. Replicates
+# that agree this closely were seen to cover, unless nearly all the weight was on one particle.
+_CALM_SPREAD, _TOTAL_COLLAPSE = 0.2, 2.0
 # Rounding error allowed for, as a share of the sum of the sizes of the terms.
 _ROUNDING = 2.0**-38
 
@@ -82,7 +85,9 @@ class Replicates(NamedTuple):
     @property
     def collapsed(self) -> bool:
         """Whether the weights of a typical run collapse at some step."""
-        return self.typical.worst_ess < collapse_limit(self.n_particles)
+        ess = self.typical.worst_ess
+        doubtful = ess < _TOTAL_COLLAPSE or self.spread >= _CALM_SPREAD
+        return doubtful and ess < collapse_limit(self.n_particles)
 
     def doubts(self) -> list[str]:
         """Return the reasons to distrust an interval made from these runs."""
@@ -102,8 +107,10 @@ class Replicates(NamedTuple):
                 f"{MAX_SPREAD} the interval cannot be trusted, and the estimate tends to be too "
                 "low. Use more particles, or give tol to have their number chosen."
             )
-        ess = np.array([typical.worst_ess])
-        return messages + collapse_messages(ess, self.n_particles, typical.worst_step)
+        if self.collapsed:
+            ess = np.array([typical.worst_ess])
+            messages += collapse_messages(ess, self.n_particles, typical.worst_step)
+        return messages
 
 
 @dataclasses.dataclass(frozen=True)

@@ -72,7 +72,7 @@ def test_the_likelihood_is_unbiased_with_a_bad_look_ahead(model, n_particles):
     # Fitted to other data, and then spoilt so that its parts disagree with one another.
     good, bad = fit_twist(program, y).twist, fit_twist(program, 0.5 * y[::-1] + 0.3).twist
     bad.form[:] *= 0.5
-    bad.gain[:, :, -1] += 0.8
+    bad.gain[:, :, -1] += 1.5
     bad.root[:] *= 1.4
     bad.tails[:] += [program.structure.dimension * np.log(1.4), 0.1, 0.02]
     spoilt = ratios(bad)
