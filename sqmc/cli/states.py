@@ -1,6 +1,7 @@
 """``sqmc filter``, ``sqmc smooth`` and ``sqmc forecast``."""
 
 import dataclasses
+import functools
 from argparse import Namespace
 from typing import Any
 
@@ -171,5 +172,5 @@ def forecast(options: Namespace, console: Console) -> Report:
         columns=result.columns(),
         index=index,
         index_name=name,
-        draw=result.plot,
+        draw=functools.partial(result.plot, past),
     )

@@ -1,5 +1,6 @@
 """Series with bands, a panel each."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -9,54 +10,90 @@ from sqmc.arguments import FloatArray
 from sqmc.plots.canvas import new_panels
 
 MAX_PANELS = 8
+_MAX_LABELS, _LONGEST_LABEL = 6, 20
+_MAX_MARKERS = 12
 
 
 class Band(NamedTuple):
-    """One panel's line and, optionally, its band. Each has shape (T,)."""
+    """One panel's line and, optionally, its band. Each has shape (T,) and may hold NaN."""
 
     name: str
     centre: FloatArray
     low: FloatArray | None = None
     high: FloatArray | None = None
+    #: Observations, drawn in grey.
+    data: FloatArray | None = None
 
 
-def _time_axis(index: Any, n_steps: int) -> tuple[Any, str]:
-    """Return positions and a label. Labels that are neither dates nor numbers give way to steps."""
-    if hasattr(index, "to_timestamp"):
-        index = index.to_timestamp()
-    if getattr(index, "tz", None) is not None:
-        index = index.tz_localize(None)
-    if index is None or np.asarray(index).dtype.kind not in "iufM":
-        return np.arange(n_steps), "step"
-    return np.asarray(index), str(getattr(index, "name", None) or "")
+class _TimeAxis(NamedTuple):
+    positions: Any
+    name: str
+    #: Each step's label, if the ticks should be those and not matplotlib's own.
+    labels: list[str] | None
+
+
+def _time_axis(index: Any, n_steps: int) -> _TimeAxis:
+    """Place dates and numbers by their values, and any other labels a step apart."""
+    name = "step" if index is None else str(getattr(index, "name", None) or "")
+    labels = np.arange(n_steps) if index is None else index
+    if getattr(labels, "tz", None) is not None:
+        labels = labels.tz_localize(None)
+    positions = np.asarray(labels.to_timestamp() if hasattr(labels, "to_timestamp") else labels)
+    placed = positions.dtype.kind in "iufM"
+    if placed and n_steps > _MAX_LABELS:
+        return _TimeAxis(positions, name, None)
+    # Between a few steps matplotlib would tick times that are not in the series.
+    if np.asarray(labels).dtype.kind == "M":
+        texts = np.datetime_as_string(positions, "auto").tolist()
+    else:
+        texts = [f"{label:.6g}" if isinstance(label, float) else str(label) for label in labels]
+    return _TimeAxis(positions if placed else np.arange(n_steps), name, texts)
+
+
+def _label_times(panel: Any, axis: _TimeAxis) -> None:
+    import matplotlib.dates
+
+    if axis.labels is not None:
+        stride = math.ceil(len(axis.labels) / _MAX_LABELS)
+        texts = [text[:_LONGEST_LABEL] for text in axis.labels[::stride]]
+        panel.set_xticks(axis.positions[::stride], texts, parse_math=False)
+    elif axis.positions.dtype.kind == "M":
+        locator = panel.xaxis.get_major_locator()
+        panel.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator))
+    else:
+        panel.locator_params(axis="x", integer=axis.positions.dtype.kind != "f")
+        panel.ticklabel_format(axis="x", useOffset=False)
+    panel.set_xlabel(axis.name, parse_math=False)
+
+
+def _draw_band(panel: Any, times: Any, band: Band) -> None:
+    n_drawn = np.count_nonzero(~np.isnan(band.centre))
+    if band.data is not None:
+        panel.plot(times, band.data, color="0.35", linewidth=0.7, marker="o", markersize=2)
+    if band.low is not None and n_drawn == 1:  # A filled band would have no width.
+        panel.vlines(times, band.low, band.high, alpha=0.25, linewidth=8)
+    elif band.low is not None:
+        panel.fill_between(times, band.low, band.high, alpha=0.25, linewidth=0)
+    marker = "o" if n_drawn <= _MAX_MARKERS else ""
+    panel.plot(times, band.centre, color="C0", linewidth=1, marker=marker, markersize=3)
+    panel.set_ylabel(band.name)
 
 
 def plot_bands(bands: Sequence[Band], index: Any, title: str, ess: FloatArray | None = None) -> Any:
     """Return a figure of the first few bands and, if given, the effective sample size."""
-    import matplotlib.dates
-
     if len(bands) > MAX_PANELS:
         bands, title = bands[:MAX_PANELS], f"{title} (first {MAX_PANELS} of {len(bands)})"
     n_panels = len(bands) + (ess is not None)
-    figure, panels = new_panels(n_panels, height=2.4 if n_panels < 4 else 1.4, sharex=True)
-    times, label = _time_axis(index, len(bands[0].centre))
-    marker = "o" if len(times) <= 12 else ""
+    height = 3.2 if n_panels == 1 else 2.4 if n_panels < 4 else 1.4
+    figure, panels = new_panels(n_panels, height=height, sharex=True)
+    axis, last = _time_axis(index, len(bands[0].centre)), panels[-1, 0]
     for panel, band in zip(panels[:, 0], bands, strict=False):
-        if band.low is not None and len(times) == 1:
-            panel.vlines(times, band.low, band.high, alpha=0.25, linewidth=8)
-        elif band.low is not None:
-            panel.fill_between(times, band.low, band.high, alpha=0.25, linewidth=0)
-        panel.plot(times, band.centre, linewidth=1, marker=marker, markersize=3)
-        panel.set_ylabel(band.name)
-    last = panels[-1, 0]
+        _draw_band(panel, axis.positions, band)
     if ess is not None:
-        last.plot(times, ess, linewidth=0.7, color="C1", marker=marker, markersize=3)
-        last.set(ylabel="effective sample size", ylim=(0, None))
-    if times.dtype.kind == "M":
-        locator = last.xaxis.get_major_locator()
-        last.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator))
-    elif times.dtype.kind != "f":
-        last.locator_params(axis="x", integer=True)
-    last.set_xlabel(label)
+        marker = "o" if len(ess) <= _MAX_MARKERS else ""
+        last.plot(axis.positions, ess, linewidth=0.7, color="C1", marker=marker, markersize=3)
+        last.set(ylabel="effective\nsample size", ylim=(0, 1.05 * max(ess.max(), 1)))
+    _label_times(last, axis)
+    figure.align_ylabels()
     figure.suptitle(title)
     return figure
