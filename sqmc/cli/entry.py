@@ -1,6 +1,8 @@
 """Runs a command, and turns whatever happens into an exit status."""
 
+import atexit
 import contextlib
+import gc
 import importlib
 import io
 import os
@@ -32,6 +34,14 @@ def _run(options: Namespace, console: Console) -> None:
     sys.stdout.flush()
 
 
+def _spare_the_collector() -> None:
+    """Keep the garbage collector off numba's many lasting objects: a third of a short run."""
+    young, *older = gc.get_threshold()
+    # Young objects are collected as ever, so that a long run's garbage cannot pile up.
+    gc.set_threshold(young, older[0], 1000)
+    atexit.register(gc.freeze)
+
+
 def _abandon_output() -> None:
     """Point standard output at nothing, or Python's last flush would fail aloud."""
     with contextlib.suppress(OSError, ValueError), open(os.devnull, "w") as nothing:
@@ -58,6 +68,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         options = parse(sys.argv[1:] if argv is None else argv)
     except SystemExit as stop:
         return int(stop.code or 0)
+    if argv is None:  # The process is ours.
+        _spare_the_collector()
     console = Console(options.quiet)
     try:
         _run(options, console)
