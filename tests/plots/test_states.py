@@ -1,0 +1,105 @@
+import io
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+
+import sqmc
+from sqmc.plots.states import MAX_PANELS, Band, plot_bands
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+def band(n_steps, name="state"):
+    centre = np.arange(n_steps) / 2
+    return Band(name, centre, centre - 1, centre + 2)
+
+
+def ticks(figure):
+    figure.savefig(io.BytesIO(), dpi=20)
+    return [label.get_text() for label in figure.axes[-1].get_xticklabels()]
+
+
+def test_each_panel_holds_its_numbers():
+    ess = np.linspace(5, 50, 20)
+    figure = plot_bands([band(20, "a"), band(20, "b")], np.arange(1900, 1920), "Title", ess)
+    first, second, last = figure.axes
+    assert (first.get_ylabel(), second.get_ylabel()) == ("a", "b")
+    np.testing.assert_array_equal(first.lines[0].get_xydata().T, [range(1900, 1920), band(20)[1]])
+    heights = first.collections[0].get_paths()[0].vertices[:, 1]
+    assert (heights.min(), heights.max()) == (-1, 11.5)
+    np.testing.assert_array_equal(last.lines[0].get_ydata(), ess)
+    assert last.get_ylim()[0] == 0
+    assert all(text.isdecimal() and len(text) == 4 for text in ticks(figure))
+
+
+@pytest.mark.parametrize(
+    ("index", "expected"),
+    [
+        (None, ["0"]),
+        (np.array([1999, 2000]), ["1999", "2000"]),
+        (np.array([0.5, 0.75]), ["0.5", "0.75"]),
+        (np.array(["2020-03-04"], "datetime64[D]"), ["2020-03-04"]),
+        (pd.date_range("2020-03-04", periods=2, tz="Asia/Tokyo"), ["2020-03-04", "2020-03-05"]),
+        (pd.period_range("2020Q4", periods=2, freq="Q"), ["2020Q4", "2021Q1"]),
+        (np.array(["a", r"$\oops{$"]), ["a", r"$\oops{$"]),
+    ],
+)
+def test_a_short_series_is_ticked_at_its_own_labels(index, expected):
+    assert ticks(plot_bands([band(len(expected))], index, "")) == expected
+
+
+def test_long_periods_and_labels():
+    periods = pd.period_range("2001Q1", periods=40, freq="Q", name="quarter")
+    figure = plot_bands([band(40)], periods, "")
+    assert "2005" in ticks(figure)
+    assert figure.axes[0].get_xlabel() == "quarter"
+    words = np.array([f"w{step}" for step in range(60)])
+    assert ticks(plot_bands([band(60)], words, "")) == list(words[::10])
+
+
+def test_one_step_still_shows_its_band():
+    (segment,) = plot_bands([band(1)], None, "").axes[0].collections[0].get_segments()
+    np.testing.assert_array_equal(segment, [[0, -1], [0, 2]])
+
+
+def test_a_large_state_says_what_is_left_out():
+    figure = plot_bands([band(3)] * 11, None, "State")
+    assert len(figure.axes) == MAX_PANELS
+    assert figure.get_suptitle() == f"State (first {MAX_PANELS} of 11)"
+
+
+def forecast_with(index):
+    part = sqmc.Draws(mean=np.full((2, 1), 7.0), var=np.ones((2, 1)), draws=np.empty(0))
+    return sqmc.Forecast(states=part, observations=part, index=index)
+
+
+@pytest.mark.parametrize(
+    ("past", "future", "expected"),
+    [
+        (None, np.array([50, 51]), np.arange(20, 52)),
+        (range(1900, 1950), np.array([1950, 1951]), np.arange(1920, 1952)),
+        (np.arange(50) ** 2, np.array([50, 51]), np.arange(20, 52)),
+        (
+            pd.period_range("1900", periods=50, freq="Y"),
+            pd.period_range("1950", periods=2, freq="Y"),
+            pd.date_range("1920", periods=32, freq="YS"),
+        ),
+    ],
+)
+def test_a_forecast_follows_the_last_observations(past, future, expected):
+    y = np.arange(50.0) if past is None else pd.Series(np.arange(50.0), past)
+    data, mean = forecast_with(future).plot(y).axes[0].lines
+    np.testing.assert_array_equal(data.get_xdata(), expected)
+    np.testing.assert_array_equal(data.get_ydata(), [*range(20, 50), np.nan, np.nan])
+    np.testing.assert_array_equal(mean.get_ydata(), [np.nan] * 30 + [7, 7])
+
+
+def test_a_forecast_refuses_another_series():
+    with pytest.raises(ValueError, match="observes 1 value"):
+        forecast_with(np.array([5, 6])).plot(np.zeros((5, 2)))
