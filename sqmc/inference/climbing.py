@@ -138,6 +138,20 @@ class Climber:
             return False
         return bool(changes[0] < 2.5 and changes[-1] > 0.4)
 
+    def measure_axes(self, steps: FloatArray) -> None:
+        """Set the axes by how far each coordinate can go, on either side, before the surface falls.
+
+        This serves at a peak on an edge, where no stencil fits. ``steps`` is a first guess, (p,).
+        """
+        multiples, size = 3.0 ** np.arange(-10, 8), len(self.point)
+        offsets = np.multiply.outer(np.outer([1, -1], multiples), np.diag(steps)).reshape(-1, size)
+        seeds = [derive_seed(self._seed, 0, i) for i in range(_SEARCH_REPLICATES)]
+        points = np.vstack([self.point, self.point + offsets])
+        heights = self.evaluate(points, self.n_particles, seeds).max(axis=1)
+        level = (heights[1:] > heights[0] - 3).reshape(2, len(multiples), size).any(axis=0)
+        furthest = np.where(level, multiples[:, None], multiples[0]).max(axis=0)
+        self.axes, self.drop = np.diag(steps * furthest), 4.0
+
     def search(self, max_rounds: int = _MAX_ROUNDS) -> bool:
         """Climb cheaply to within about a standard error of a peak. Return whether it got there."""
         size, stalls, blocked = len(self.point), 0, 0

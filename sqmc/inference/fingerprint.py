@@ -24,6 +24,7 @@ import numpy as np
 _LIBRARIES = {"sqmc", "numpy", "scipy", "numba", "pandas"}
 _UNUSED_SYNTAX = {"annotation", "returns", "type_comment", "decorator_list", "kind", "ctx"}
 _SPECIAL_METHODS = {"__call__", "__post_init__", "__getitem__", "__getattr__"}
+_NUMERIC = (float, int, np.ndarray)
 
 
 def _syntax(node: Any) -> Any:
@@ -144,11 +145,12 @@ class _Describer:
             value.__globals__.get("__name__")
         ):
             return self._function(value)
-        for inner in ("py_func", "__wrapped__", "fget", "func", "pyfunc"):
-            if callable(getattr(value, inner, None)):
-                return self(getattr(value, inner))
-        if callable(value) and isinstance(getattr(value, "__name__", None), str):
-            return value.__name__
+        if self._is_library(type(value).__module__):
+            for inner in ("py_func", "__wrapped__", "fget", "func", "pyfunc"):
+                if callable(getattr(value, inner, None)):
+                    return self(getattr(value, inner))
+            if callable(value) and isinstance(getattr(value, "__name__", None), str):
+                return value.__name__
         return self._instance(value)
 
     def _function(self, function: types.FunctionType) -> Any:
@@ -179,27 +181,32 @@ class _Describer:
 
     def _instance(self, value: Any) -> Any:
         kind = type(value)
-        if kind.__module__.startswith("scipy.stats"):
+        slots = [
+            name
+            for base in kind.__mro__
+            for name, member in vars(base).items()
+            if isinstance(member, types.MemberDescriptorType)
+        ]
+        # Cached values, and the private state of such things as loggers, come and go with use.
+        hidden = "_" if kind.__module__.partition(".")[0] in sys.stdlib_module_names else "__"
+        state = {
+            name: getattr(value, name, None)
+            for name in [*getattr(value, "__dict__", ()), *slots]
+            if not name.startswith(hidden)
+            if not isinstance(getattr(kind, name, None), functools.cached_property)
+        }
+        if any(base.__module__.startswith("scipy.stats") for base in kind.__mro__):
             if hasattr(value, "dist") and hasattr(value, "kwds"):
                 return self([value.dist, value.args, value.kwds])
             if hasattr(value, "icdf"):
                 with np.printoptions(floatmode="unique", threshold=sys.maxsize):
                     return repr(value)
-            if hasattr(value, "freeze"):
-                tables = [getattr(value, name, None) for name in ("_histogram", "xk", "pk")]
-                return self([kind, value.a, value.b, tables])
-        if not hasattr(value, "__dict__") and self._is_library(kind.__module__):
+            if kind.__name__ == "multivariate_normal_frozen":
+                state = {"mean": value.mean, "cov": value.cov}
+            if hasattr(value, "freeze"):  # The rest is code that SciPy generates.
+                state = {name: item for name, item in state.items() if isinstance(item, _NUMERIC)}
+        if not hasattr(value, "__dict__") and hidden == "_":
             return re.sub(r" at 0x\w+", "", repr(value))
-        names = getattr(value, "__dict__", None) or getattr(kind, "__slots__", ())
-        state = {
-            name: getattr(value, name, None)
-            for name in names
-            # Cached values and a library's private state come and go with use.
-            if not isinstance(getattr(kind, name, None), functools.cached_property)
-            if not (name.startswith("_") and self._is_library(kind.__module__))
-        }
-        if kind.__name__ == "multivariate_normal_frozen":
-            state = {"mean": value.mean, "cov": value.cov}
         return [self(kind), self(state)]
 
 

@@ -1,7 +1,7 @@
 """Priors: two ways to transform a law, and the joint density that `pmmh` uses."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,8 @@ from sqmc.distributions.frozen import as_distribution
 from sqmc.inference.space import Space, free_names, transform_of
 from sqmc.inference.transforms import Interval, Matrix
 from sqmc.statespace.model import Model
+
+_OTHER_STARTS = 24
 
 
 def _scalar_law(law: Any, owner: str) -> Distribution:
@@ -101,10 +103,10 @@ def _support(law: Distribution, name: str) -> tuple[Any, Any]:
     if law.shape:
         return -math.inf, math.inf
     with np.errstate(all="ignore"):
-        median = law.ppf(0.5)
-        if np.ndim(median):
+        if np.ndim(law.ppf(0.5)):
             raise ValueError(f"The prior for {name} holds arrays. Give a list, one law an entry.")
-        if np.isnan(median) or not np.isfinite(law.logpdf(median)):
+        # The median of a very vague prior may round to zero or infinity.
+        if not np.isfinite(law.logpdf(np.append(law.ppf(np.array([0.1, 0.5, 0.9])), 1.0))).any():
             raise ValueError(
                 f"The prior for {name}, {law!r}, has no density. Check its arguments; to hold "
                 f"{name} fixed, leave it out of priors."
@@ -188,16 +190,24 @@ class Prior:
             )
         return total
 
-    def starts(self, model: Model) -> list[FloatArray]:
-        """Return the model's values and the priors' medians, each completed by the other."""
-        own = self.space.unconstrain(model)
-        middle = np.full(len(own), np.nan)
+    def starts(self, model: Model) -> Iterator[FloatArray]:
+        """Yield the model's values, then the priors' medians, then some of their other quantiles.
+
+        Where the model's value or a quantile will not do, the other stands in.
+        """
+        own, levels = self.space.unconstrain(model), np.full(len(self.space.labels), 0.5)
+        middle = np.nan_to_num(self._quantiles(levels), posinf=0.0, neginf=0.0)
+        yield (own := np.where(np.isfinite(own), own, middle))
+        generator = np.random.default_rng(0)
+        for _ in range(_OTHER_STARTS):
+            if (known := np.isfinite(drawn := self._quantiles(levels))).any():
+                yield np.where(known, drawn, own)
+            levels = generator.beta(0.5, 0.5, len(own))
+
+    def _quantiles(self, levels: FloatArray) -> FloatArray:
+        point = np.full(len(levels), np.nan)
         for name, law in self.marginals.items():
-            transform = self.space.transforms[name]
+            transform, part = self.space.transforms[name], self.space.slices[name]
             if isinstance(law, Distribution) and isinstance(transform, Interval):
-                median = law.ppf(np.full(len(transform.indices), 0.5))
-                middle[self.space.slices[name]] = transform.unconstrain(median)
-        return [
-            np.where(np.isfinite(first), first, np.where(np.isfinite(second), second, 0.0))
-            for first, second in ((own, middle), (middle, own))
-        ]
+                point[part] = transform.unconstrain(law.ppf(levels[part]))
+        return point

@@ -31,11 +31,8 @@ _DISPERSION = 2.0
 def _find_mode(
     surface: Surface, prior: Prior, largest: int, seed: int, running: dict[str, Any]
 ) -> Climber:
-    """Climb from the model's values or, failing those, from the priors' medians."""
-    error: ValueError = ValueError(
-        f"The prior is zero at the start, {surface.model!r}. Give the model values that the "
-        "prior allows."
-    )
+    """Climb from the model's values or, failing those, from points that the priors suggest."""
+    errors = []
     for start in prior.starts(surface.model):
         if prior.log_density(start) == -math.inf or surface.model_at(start) is None:
             continue
@@ -43,14 +40,20 @@ def _find_mode(
         try:
             size = first_size(surface, start, largest, derive_seed(seed, 0))
         except ImpossibleStartError as impossible:
-            error = impossible
+            errors.append(impossible)
             continue
         explorer, space = Explorer(surface, running, prior.log_density), surface.space
         axes = np.diag(space.first_steps(start))
         climber = Climber(explorer, space.reach, start, axes, size, largest, derive_seed(seed, 1))
-        climber.search(40)
+        if not climber.search(40):
+            climber.measure_axes(space.first_steps(climber.point))
         return climber
-    raise error
+    if errors:
+        raise errors[0]
+    raise ValueError(
+        f"The prior is zero at the start, {surface.model!r}. Give the model values that the "
+        "prior allows."
+    )
 
 
 def relative_cost(n_particles: int, noise: float, n_steps: int, twisted: bool) -> float:
@@ -60,7 +63,7 @@ def relative_cost(n_particles: int, noise: float, n_steps: int, twisted: bool) -
     fitted to that of Pitt and others (2012) for a perfect proposal, with the proposal's own
     misfit counted as further noise.
     """
-    overhead = (120 if twisted else 20) + 20_000 / n_steps
+    overhead = (200 if twisted else 20) + 20_000 / n_steps
     total = math.hypot(min(noise, 20.0), 0.6)
     return (n_particles + overhead) * math.exp(1.13 * total + 0.58 * total**2)
 

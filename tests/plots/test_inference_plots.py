@@ -1,0 +1,51 @@
+"""The figures of fits, profiles and chains show the numbers that they are given."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import sqmc
+from sqmc.distributions import Uniform
+from sqmc.models import LocalLevel
+from sqmc.plots.chains import plot_chains
+from sqmc.plots.profiles import plot_estimates
+
+MODEL = LocalLevel(observation_variance=1.0, level_variance=1.0)
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+def test_a_fit_and_its_profile():
+    result = sqmc.fit(MODEL, MODEL.simulate(100, rng=1)[1], "level_variance", rng=1)
+    interval, dot = result.plot().axes[0].lines
+    table = result.columns()
+    assert [*dot.get_xdata(), *interval.get_xdata()] == [
+        table[name][0] for name in ("estimate", "low", "high")
+    ]
+    profile = result.profile("level_variance")
+    cutoff, curve = profile.plot().axes[0].lines
+    np.testing.assert_array_equal(curve.get_data(), [profile.values, profile.loglik])
+    assert cutoff.get_ydata()[0] == pytest.approx(profile.loglik.max() - 1.9207, abs=1e-4)
+
+
+def test_an_estimate_without_an_interval_says_so():
+    figure = plot_estimates(["a"], np.ones(1), np.full(1, np.nan), np.full(1, np.nan), 0.95)
+    assert figure.axes[0].get_yticklabels()[0].get_text() == "a (no interval)"
+
+
+@pytest.mark.filterwarnings("ignore::sqmc.ReliabilityWarning")
+def test_each_chain_has_a_trace():
+    priors = {"level_variance": Uniform(0, 3)}
+    result = sqmc.pmmh(MODEL, [0.0, 1.0], priors, n_draws=20, n_warmup=0, rng=1)
+    traces = [line.get_ydata() for line in result.plot().axes[0].lines]
+    np.testing.assert_array_equal(traces, result.posterior["level_variance"])
+
+
+def test_many_long_or_stuck_chains_are_drawn():
+    figure = plot_chains({f"x{i}": np.full((2, 5000), 1.0) for i in range(9)})
+    assert len(figure.axes) == 16 and "first 8 of 9" in figure.get_suptitle()
+    assert len(figure.axes[0].lines[0].get_xdata()) <= 2000
