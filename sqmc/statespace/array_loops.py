@@ -11,6 +11,7 @@ from sqmc.arguments import FloatArray
 from sqmc.kernels import calling
 from sqmc.statespace.batch import Batch
 from sqmc.statespace.loops import LOOPS, Inputs
+from sqmc.statespace.quick_scipy import with_quick_scipy
 from sqmc.statespace.structure import Structure
 
 _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
@@ -25,6 +26,7 @@ class ArrayLoops:
         self.error: BaseException | None = None
         #: For each loop and kind of step, whether whole arrays gave what single particles give.
         self.whole_arrays: dict[tuple[int, bool], bool] = {}
+        self._methods: dict[str, Any] = {}
         self._sizes = {1, structure.dimension, structure.n_observed, structure.n_uniforms}
         for value in vars(model).values():
             self._sizes.update(getattr(value, "shape", ()))
@@ -72,7 +74,9 @@ class ArrayLoops:
         try:
             results = self._evaluate(loop, time, columns)
             results = {
-                row: np.broadcast_to(values, columns.shape[1])[:count]
+                row: values.reshape(columns.shape[1])[:count]
+                if values.size > 1
+                else np.full(count, values.item())
                 for row, values in results.items()
             }
         except Exception:
@@ -127,4 +131,6 @@ class ArrayLoops:
         return results
 
     def _call(self, name: str, *arguments: Any) -> Any:
-        return getattr(self.model, name)(*arguments)
+        if name not in self._methods:
+            self._methods[name] = with_quick_scipy(getattr(self.model, name))
+        return self._methods[name](*arguments)

@@ -19,7 +19,7 @@ def _wrap(result: Any, size: int) -> Any:
 
 def _aligned(operand: Any, size: int) -> Any:
     """Give an array that is the same for all particles a particle axis to broadcast along."""
-    if isinstance(operand, numbers.Number):
+    if isinstance(operand, float | int):
         return operand
     array = np.asarray(operand)
     return array[..., None] if array.ndim and array.shape[-1] != size else array

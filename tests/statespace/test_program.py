@@ -94,6 +94,24 @@ def test_frozen_scipy_laws_work_and_warn_once_with_the_reason():
 
 
 @pytest.mark.filterwarnings("ignore::sqmc.SlowModelWarning")
+def test_scipy_laws_are_not_rebuilt_at_every_step_and_keep_their_other_methods(monkeypatch):
+    class Theirs(Autoregression):
+        def observation(self, t, x):
+            return stats.laplace(
+                loc=x, scale=stats.expon(scale=self.noise).mean() if t == 3 else 0.5
+            )
+
+    class Ours(Autoregression):
+        def observation(self, t, x):
+            return Laplace(x, 0.5)
+
+    freezes, freeze = [], stats.laplace.freeze
+    monkeypatch.setattr(stats.laplace, "freeze", lambda **k: freezes.append(k) or freeze(**k))
+    assert one_run(Theirs()).loglik == pytest.approx(one_run(Ours()).loglik, abs=1e-6)
+    assert len(freezes) == 1  # When the model's shapes are found.
+
+
+@pytest.mark.filterwarnings("ignore::sqmc.SlowModelWarning")
 def test_code_that_means_something_else_on_arrays_goes_one_particle_at_a_time():
     class Threshold(Autoregression):
         def transition(self, t, x):
