@@ -1,0 +1,167 @@
+"""Time the filter beside the SQMC of ``particles`` 0.4: same model and data, one thread, warm.
+
+The two take turns, and each time is the best of its rounds. sqmc is timed through its public
+interface, set-up included. Timings are never resumed: a ratio means something only within one run.
+"""
+
+import contextlib
+import functools
+import json
+import os
+import subprocess
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+from scipy import stats
+from tqdm import tqdm
+
+import sqmc
+from experiments.harness import Experiment, markdown_table
+from experiments.peers import ONE_THREAD, peer_python
+from experiments.reference import POUND, pound_dollar
+from sqmc.distributions import Normal
+
+#: A dictionary is something that numba cannot compile in.
+UNCOMPILABLE = {"centre": 0.0}
+
+
+class OnArrays(type(POUND)):
+    def initial(self):
+        return Normal(UNCOMPILABLE["centre"], self.sigma / np.sqrt(1 - self.phi**2))
+
+
+class Frozen(type(POUND)):
+    def transition(self, t, x):
+        return stats.norm(self.phi * x, self.sigma)
+
+    def observation(self, t, x):
+        return stats.norm(0.0, np.exp((self.mu + x) / 2))
+
+
+def linear_gaussian(d):
+    """The model of Guarniero, Johansen and Lee (2017)."""
+    decay, one = 0.4 ** (1 + abs(np.subtract.outer(range(d), range(d)))), np.eye(d)
+    return sqmc.models.LinearGaussian(F=decay, Q=one, H=one, R=one, m0=np.zeros(d), P0=one)
+
+
+def best_time(call, seconds):
+    """Return the shortest of as many calls as fit in about ``seconds``, and at least two."""
+    times = []
+    while len(times) < 2 or sum(times) < seconds:
+        began = time.perf_counter()
+        call()
+        times.append(time.perf_counter() - began)
+    return min(times)
+
+
+def one_run(model, y, n_particles, proposal="bootstrap", **options):
+    """Return a function that makes one run, with its set-up and any fitting."""
+    return sqmc.Likelihood(model, y, n_particles=n_particles, proposal=proposal, **options)
+
+
+@contextlib.contextmanager
+def particles_peer():
+    """Yield a function that makes one run in the peer's process, and returns its time and value."""
+    # -P keeps the scripts beside the worker from hiding modules of the same name.
+    python = peer_python("particles", ["particles==0.4"])
+    command = [python, "-P", Path(__file__).with_name("filter_peer.py")]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen(command, env=os.environ | ONE_THREAD, text=True, **pipes) as worker:
+
+        def ask(model, y, n_particles):
+            request = {"parameters": vars(model), "y": y, "n_particles": n_particles}
+            print(json.dumps(request, default=np.ndarray.tolist), file=worker.stdin, flush=True)
+            return json.loads(worker.stdout.readline())
+
+        yield ask
+
+
+def cases(y):
+    """Yield a name, a model, data, N and the speed-up aimed at."""
+    for n, n_steps, target in (128, 945, 250), (1024, 945, 50), (8192, 300, 20), (65536, 60, 20):
+        yield "volatility", POUND, y[:n_steps], n, target
+    for d in 2, 4, 10:
+        model = linear_gaussian(d)
+        yield f"linear Gaussian, d = {d}", model, model.simulate(60, rng=d)[1], 8192, 60
+    yield "volatility, array path", OnArrays(**vars(POUND)), y, 1024, 3
+    yield "volatility, frozen SciPy laws", Frozen(**vars(POUND)), y, 1024, 3
+
+
+def measure(quick, peer=particles_peer):
+    """Return the speeds, and the error times the run time on the volatility series."""
+    (y, series), speeds = pound_dollar(), []
+    n_rounds, n_peer_runs, seconds, y = (1, 2, 0, y[:8]) if quick else (5, 100, 0.15, y)
+    with peer() as ask, warnings.catch_warnings():
+        warnings.simplefilter("ignore", sqmc.SlowModelWarning)
+        for name, model, data, n, target in tqdm(list(cases(y)), "benchmark_filter", unit="case"):
+            data, ours, theirs = data[: len(y)], [], []
+            run = one_run(model, data, n)
+            ask(model, data[:3], n)
+            for _ in range(n_rounds):
+                ours.append(best_time(run, seconds))
+                theirs.append(ask(model, data, n)["seconds"])
+            scale = 1e9 / (n * len(data))
+            row = {"case": name, "n_particles": n, "n_steps": len(data), "target": target}
+            speeds.append(row | {"sqmc": scale * min(ours), "particles": scale * min(theirs)})
+        runs = [ask(POUND, y, 1024) for _ in tqdm(range(n_peer_runs), "the peer's error")]
+    truth = sqmc.grid_filter(POUND, y).loglik
+    errors = {
+        "particles, bootstrap SQMC": ([r["loglik"] for r in runs], min(r["seconds"] for r in runs))
+    }
+    for proposal in "bootstrap", "auto":
+        run = functools.partial(one_run(POUND, y, 1024, proposal), rng=np.random.default_rng(1))
+        errors[f"sqmc, {proposal}"] = (
+            [run() for _ in range(3 * n_peer_runs)],
+            best_time(run, seconds),
+        )
+    accuracy = [
+        {"filter": name, "n_runs": len(v), "mse": np.mean(np.subtract(v, truth) ** 2), "seconds": s}
+        for name, (v, s) in errors.items()
+    ]
+    return {"series": series, "speeds": speeds, "accuracy": accuracy}
+
+
+def speed_table(results):
+    lines = []
+    for row in results["speeds"]:
+        ratio, target = row["particles"] / row["sqmc"], row["target"]
+        verdict = f"{target}x, {'met' if ratio >= target else 'MISSED'}"
+        times = f"{row['sqmc']:.1f}", f"{row['particles']:,.0f}", f"{ratio:.3g}x"
+        lines.append([row["case"], f"{row['n_particles']:,}", row["n_steps"], *times, verdict])
+    return markdown_table(
+        ["Model", "N", "T", "sqmc, ns", "particles, ns", "Speed-up", "Target"], lines
+    )
+
+
+def accuracy_table(results):
+    costs = [row["mse"] * row["seconds"] for row in results["accuracy"]]
+    lines = [
+        [
+            row["filter"],
+            row["n_runs"],
+            f"{row['mse']:.2g}",
+            f"{1e3 * row['seconds']:.1f}",
+            f"{float(f'{costs[0] / cost:.2g}'):,.0f}x",
+        ]
+        for row, cost in zip(results["accuracy"], costs, strict=True)
+    ]
+    header = [
+        f"Filter ({results['series']})",
+        "Runs",
+        "Mean squared error",
+        "ms a run",
+        "Error x time, lower by",
+    ]
+    return markdown_table(header, lines)
+
+
+def main(arguments=None):
+    experiment = Experiment.from_command_line("benchmark_filter", __doc__, arguments)
+    results = measure(experiment.quick)
+    experiment.report(results, f"{speed_table(results)}\n\n{accuracy_table(results)}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,66 @@
+"""Run every benchmark. The full mode rewrites the tables of docs/benchmarks.md.
+
+Run it with nothing else on the machine. Peers are installed on first use.
+"""
+
+import os
+import platform
+import re
+from importlib.metadata import version
+from pathlib import Path
+
+from llvmlite import binding
+
+from experiments import benchmark_costs, benchmark_filter, benchmark_pmmh, benchmark_points
+from experiments.harness import Experiment, write_atomically
+
+PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
+#: Each benchmark's tables, by the name of their place on the page.
+TABLES = {
+    benchmark_filter: {
+        "speed": benchmark_filter.speed_table,
+        "accuracy": benchmark_filter.accuracy_table,
+    },
+    benchmark_costs: {
+        "costs": benchmark_costs.cost_table,
+        "profile": benchmark_costs.profile_table,
+    },
+    benchmark_points: {"points": benchmark_points.table},
+    benchmark_pmmh: {"pmmh": benchmark_pmmh.table},
+}
+
+
+def hardware():
+    vectors = "with" if binding.get_host_cpu_features().get("avx512f") else "without"
+    packages = ", ".join(f"{name} {version(name)}" for name in ("numba", "NumPy", "SciPy"))
+    return (
+        f"{os.cpu_count()} cores ({binding.get_host_cpu_name()}, {vectors} AVX-512), "
+        f"{platform.system()}, Python {platform.python_version()}, {packages}."
+    )
+
+
+def fill_in(page, name, text):
+    """Replace what stands between a place's two markers."""
+    marked = re.compile(rf"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)
+    page, found = marked.subn(lambda match: f"{match[1]}\n{text}\n\n{match[2]}", page)
+    if found != 1:
+        raise ValueError(f"The page needs one '<!-- {name} -->' line, and then '<!-- end -->'.")
+    return page
+
+
+def main(arguments=None):
+    experiment = Experiment.from_command_line("benchmarks", __doc__, arguments)
+    texts, summary = {"hardware": hardware()}, {}
+    for module, tables in TABLES.items():
+        summary[module.__name__] = results = module.measure(experiment.quick)
+        texts |= {name: table(results) for name, table in tables.items()}
+    experiment.report(summary, "\n\n".join(texts.values()))
+    if not experiment.quick:
+        page = PAGE.read_text(encoding="utf-8")
+        for name, text in texts.items():
+            page = fill_in(page, name, text)
+        write_atomically(PAGE, page.encode())
+
+
+if __name__ == "__main__":
+    main()
