@@ -18,7 +18,7 @@ from sqmc.cli.parser import parse
 INTERRUPTED, PIPE_CLOSED = 130, 141
 
 
-def _run(options: Namespace, console: Console) -> None:
+def _run(options: Namespace, console: Console) -> int:
     # Imported only now, so that help and usage errors load neither NumPy nor numba.
     from sqmc.cli.destinations import check_destinations
     from sqmc.cli.report import deliver
@@ -32,6 +32,7 @@ def _run(options: Namespace, console: Console) -> None:
             report = command(options, console)
         deliver(report, options, console)
     sys.stdout.flush()
+    return INTERRUPTED if report.interrupted else 0
 
 
 def _spare_the_collector() -> None:
@@ -72,7 +73,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         _spare_the_collector()
     console = Console(options.quiet)
     try:
-        _run(options, console)
+        return _run(options, console)
     except KeyboardInterrupt as interrupt:
         console.say(" ".join(["sqmc: interrupted.", *getattr(interrupt, "__notes__", ())]))
         return INTERRUPTED
@@ -89,4 +90,3 @@ def main(argv: Sequence[str] | None = None) -> int:
         except OSError:  # A full disk, say, which has just been reported.
             _abandon_output()
         return 1
-    return 0

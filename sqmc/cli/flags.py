@@ -2,7 +2,6 @@
 
 import argparse
 import math
-import secrets
 from collections.abc import Callable
 from typing import Any
 
@@ -180,10 +179,9 @@ def add_workers(group: Any) -> None:
 
 
 def add_seed(group: Any) -> None:
-    """Add ``--seed``. A fresh one is small enough for every JSON reader to keep exactly."""
+    """Add ``--seed``."""
     text = "repeats a run exactly (default a fresh one, which is reported)"
-    fresh = secrets.randbelow(2**31)
-    group.add_argument("--seed", type=whole(0), default=fresh, metavar="N", help=text)
+    group.add_argument("--seed", type=whole(0), metavar="N", help=text)
 
 
 def add_output(parser: argparse.ArgumentParser, table: str | None, picture: str | None) -> None:

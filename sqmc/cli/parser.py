@@ -1,6 +1,7 @@
 """The commands, their flags and their help. Nothing here imports NumPy or numba."""
 
 import argparse
+import secrets
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, NoReturn
 
@@ -55,6 +56,42 @@ def _forecast(group: Any) -> None:
     flags.add_count(group, "-n --particles", 1024, "particles, and paths in the forecast")
     flags.add_quantiles(group)
     flags.add_proposal(group)
+
+
+def _fit(group: Any) -> None:
+    group.add_argument(
+        "--free",
+        type=flags.several(str),
+        action="extend",
+        metavar="NAME,NAME,...",
+        help="the parameters to estimate (default all real ones that the model does not fix)",
+    )
+    flags.add_count(group, "-n --particles", None, "particles in each run (default as needed)")
+    flags.add_level(group)
+    flags.add_method(group)
+    flags.add_proposal(group)
+    flags.add_workers(group)
+
+
+def _pmmh(group: Any) -> None:
+    group.add_argument(
+        "--prior",
+        action="append",
+        required=True,
+        metavar="'NAME ~ LAW'",
+        help="one for each parameter to estimate. The laws are Normal(loc, scale), LogNormal, "
+        "TruncatedNormal, StudentT, Laplace, Uniform(low, high), Beta(a, b), Gamma(a, scale), "
+        "InverseGamma(a, scale) and Exponential(scale)",
+    )
+    flags.add_count(group, "--draws", 2000, "draws kept from each chain")
+    flags.add_count(group, "--warmup", 500, "iterations that tune each chain", minimum=0)
+    flags.add_count(group, "--chains", 4, "chains")
+    flags.add_count(group, "-n --particles", None, "particles in each run (default by a pilot)")
+    text = "save progress here; the same command continues it, and more --draws extend it"
+    group.add_argument("--checkpoint", metavar="FILE", help=text)
+    flags.add_method(group)
+    flags.add_proposal(group)
+    flags.add_workers(group)
 
 
 def _simulate(group: Any) -> None:
@@ -125,6 +162,26 @@ COMMANDS = {
         "every step ahead",
         "the forecast",
     ),
+    "fit": _Command(
+        "estimation:fit",
+        "estimate parameters by maximum likelihood",
+        [_OIL, "local-level examples/nile.csv --free level_variance --json"],
+        _fit,
+        "the estimates",
+        "the estimates in their intervals",
+    ),
+    "pmmh": _Command(
+        "estimation:pmmh",
+        "draw from the parameters' posterior by particle MCMC",
+        [
+            f"{_OIL} --out draws.csv \\\n"
+            "    --prior 'mu ~ Normal(0, 10)' --prior '(phi+1)/2 ~ Beta(20, 1.5)' \\\n"
+            "    --prior 'sigma^2 ~ InverseGamma(2.5, 0.025)'"
+        ],
+        _pmmh,
+        "every draw",
+        "the traces and posteriors",
+    ),
     "simulate": _Command(
         "simulation:simulate",
         "draw a series from a model, as CSV",
@@ -192,7 +249,11 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         name, *rest = *rest[:1], "--help"
     if name in COMMANDS:
         # Subparsers cannot do this: it lets flags stand before an optional operand.
-        return _command_parser(name).parse_intermixed_args(rest)
+        options = _command_parser(name).parse_intermixed_args(rest)
+        options.seed_given = getattr(options, "seed", None) is not None
+        if "seed" in options and not options.seed_given:
+            options.seed = secrets.randbelow(2**31)  # Every JSON reader keeps this exactly.
+        return options
     parser = _top_parser()
     parser.parse_known_args([name])
     parser.error(f"{name!r} is not a command. Start with one of {', '.join(COMMANDS)}")

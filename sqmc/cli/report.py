@@ -31,6 +31,8 @@ class Report:
     index_name: str | None = None
     #: For ``--plot``: returns a matplotlib figure.
     draw: Callable[[], Any] | None = None
+    #: Whether Ctrl-C left only part of the result.
+    interrupted: bool = False
 
 
 def to_json(value: Any) -> Any:

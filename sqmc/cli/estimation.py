@@ -1,0 +1,85 @@
+"""``sqmc fit`` and ``sqmc pmmh``."""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import sqmc
+from sqmc.cli.console import Console
+from sqmc.cli.inputs import describe_model, load_inputs
+from sqmc.cli.likelihoods import attributes, estimate_facts
+from sqmc.cli.priors import read_priors
+from sqmc.cli.report import Report
+from sqmc.cli.tables import show_value
+
+
+def _held(params: dict[str, Any], free: Any) -> str:
+    """Return a line that lists the parameters that were not estimated, if there are any."""
+    held = [f"{name}={show_value(value)}" for name, value in params.items() if name not in free]
+    return f"\nHeld fixed: {', '.join(held)}" if held else ""
+
+
+def fit(options: Namespace, console: Console) -> Report:
+    """Estimate parameters by maximum likelihood."""
+    inputs = load_inputs(options, console)
+    result = sqmc.fit(
+        *inputs,
+        options.free,
+        n_particles=options.particles,
+        level=options.level,
+        method=options.method,
+        proposal=options.proposal,
+        rng=options.seed,
+        workers=options.workers,
+        progress=console.progress,
+    )
+    about = inputs.facts() | describe_model(result.model)
+    found = attributes(result, "stderr labels covariance aic converged level n_particles")
+    found["summary"] = result.summary().to_dict("index")
+    return Report(
+        text=f"{result}{_held(about['params'], result.params)}",
+        facts=about | found | {"loglik": estimate_facts(result.loglik)},
+        columns=result.columns(),
+        draw=result.plot,
+    )
+
+
+def pmmh(options: Namespace, console: Console) -> Report:
+    """Draw from the parameters' posterior."""
+    priors, inputs = read_priors(options.prior), load_inputs(options, console)
+    checkpoint = None if options.checkpoint is None else Path(options.checkpoint).expanduser()
+    resuming = checkpoint is not None and checkpoint.exists()
+    if resuming:
+        console.inform(f"Continuing from {options.checkpoint}.")
+    try:
+        result = sqmc.pmmh(
+            *inputs,
+            priors,
+            n_draws=options.draws,
+            n_warmup=options.warmup,
+            n_chains=options.chains,
+            n_particles=options.particles,
+            checkpoint=checkpoint,
+            method=options.method,
+            proposal=options.proposal,
+            rng=None if resuming and not options.seed_given else options.seed,
+            workers=options.workers,
+            progress=console.progress,
+        )
+    except KeyboardInterrupt as interrupt:
+        if checkpoint is not None and checkpoint.exists():
+            interrupt.add_note(f"The same command continues from {options.checkpoint}.")
+        raise
+    options.seed, about = result.seed, inputs.facts()
+    n_chains, n_draws = result.loglik.shape
+    found = attributes(
+        result, "n_warmup n_particles method proposal acceptance_rate loglik_sd interrupted"
+    )
+    found |= {"n_chains": n_chains, "n_draws": n_draws, "priors": options.prior}
+    return Report(
+        text=f"{about['model']}: {result}{_held(about['params'], priors)}",
+        facts=about | found | {"summary": result.summary().to_dict("index")},
+        columns=result.columns(),
+        draw=result.plot,
+        interrupted=result.interrupted,
+    )
