@@ -108,5 +108,5 @@ class Console:
 
         with warnings.catch_warnings(), event.install_listener("numba:compile", Listener()):
             warnings.simplefilter("always", UserWarning)
-            warnings.showwarning = self.warn  # type: ignore[assignment]
+            warnings.showwarning = self.warn
             yield

@@ -44,7 +44,8 @@ def simulate(options: Namespace, console: Console) -> Report:
     recipe = Recipe(options)
     series = _covariate_file(recipe, options, console)
     n_steps = options.steps or (_STEPS if series is None else len(series))
-    names, covariates, dates, date_name = (), [], None, None
+    names: tuple[str, ...] = ()
+    covariates, dates, date_name = [], None, None
     if series is not None:
         names, date_name = series.names, series.index_name
         covariates = list(series.values.reshape(len(series), -1)[:n_steps].T)

@@ -28,7 +28,7 @@ def plot_errors(sizes: Any, curves: Sequence[Curve], title: str, caption: str = 
     panel, sizes, n_hidden = panels[0, 0], np.asarray(sizes), 0
     for number, curve in enumerate(curves):
         shown = (curve.mse > 0) & np.isfinite(curve.mse) & np.isfinite(curve.stderr)
-        mse, n_hidden = curve.mse[shown], n_hidden + np.count_nonzero(~shown)
+        mse, n_hidden = curve.mse[shown], n_hidden + int((~shown).sum())
         # Taken on the log scale, where a bar cannot cross zero.
         factor = np.exp(2 * curve.stderr[shown] / mse)
         panel.errorbar(

@@ -35,7 +35,7 @@ class _TimeAxis(NamedTuple):
 def _time_axis(index: Any, n_steps: int) -> _TimeAxis:
     """Place dates and numbers by their values, and any other labels a step apart."""
     name = "step" if index is None else str(getattr(index, "name", None) or "")
-    labels = np.arange(n_steps) if index is None else index
+    labels: Any = np.arange(n_steps) if index is None else index
     if getattr(labels, "tz", None) is not None:
         labels = labels.tz_localize(None)
     positions = np.asarray(labels.to_timestamp() if hasattr(labels, "to_timestamp") else labels)

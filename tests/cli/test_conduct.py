@@ -41,7 +41,8 @@ def test_every_flag_that_the_reader_names_exists(shell):
 def test_help_and_version_load_no_numerical_library():
     script = (
         "import sys; from sqmc.cli import main; from sqmc.cli.parser import COMMANDS\n"
-        "for words in [['--help'], *([name, '-h'] for name in COMMANDS), ['--version']]: main(words)\n"
+        "for words in [['--help'], *([name, '-h'] for name in COMMANDS), ['--version']]:\n"
+        "    main(words)\n"
         "print({'numpy', 'numba', 'scipy', 'pandas', 'matplotlib'} & set(sys.modules))"
     )
     done = subprocess.run(
