@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sqmc.arguments import FloatArray
-from sqmc.errors import ModelError
+from sqmc.errors import ModelError, ModelIndexError
 from sqmc.inference.moves import Moves
 from sqmc.inference.priors import Prior
 from sqmc.inference.surface import Surface
@@ -22,9 +22,9 @@ TUNING, PROPOSALS, RUNS, PATHS = range(4)
 #: Columns of a chain's row: the log-likelihood estimate, the coordinates' log prior, the
 #: iteration that made the estimate, whether the move was independent, and then the coordinates.
 LOGLIK, LOG_PRIOR, SOURCE, INDEPENDENT, POINT = range(5)
-#: Heavy-tailed proposals reach values at which any model overflows. A NaN there is no fault, if
-#: the log prior is this much lower than at the chain's position.
-_NEGLIGIBLE = 50.0
+#: A fall in the log posterior beyond which no chain will ever go.
+_NEGLIGIBLE = 25.0
+_BISECTIONS = 8
 
 
 class Progress(NamedTuple):
@@ -67,8 +67,10 @@ class Kernel:
             seeds = [self.run_seed(chain, iteration)]
             try:
                 (loglik,) = self.surface.logliks(point, self.n_particles, seeds)
+            except ModelIndexError:
+                raise
             except ModelError:
-                if log_prior > row[LOG_PRIOR] - _NEGLIGIBLE:
+                if not self._out_of_reach(row, point, seeds):
                     raise
         log_ratio = loglik - row[LOGLIK] + log_prior - row[LOG_PRIOR] + correction
         if log_ratio > -generator.standard_exponential():
@@ -76,6 +78,26 @@ class Kernel:
         row = row.copy()
         row[INDEPENDENT] = independent
         return row
+
+    def _out_of_reach(self, row: FloatArray, undefined: FloatArray, seeds: list[int]) -> bool:
+        """Whether the posterior dies away on the line to a point where the model gives NaN.
+
+        Heavy-tailed proposals reach values at which any model overflows, and that is no fault.
+        """
+        defined, floor = row[POINT:], row[LOGLIK] + row[LOG_PRIOR] - _NEGLIGIBLE
+        if self.prior.log_density(undefined) < row[LOG_PRIOR] - 2 * _NEGLIGIBLE:
+            return True
+        for _ in range(_BISECTIONS):
+            middle = (defined + undefined) / 2
+            try:
+                (loglik,) = self.surface.logliks(middle, self.n_particles, seeds)
+            except ModelError:
+                undefined = middle
+                continue
+            if loglik + self.prior.log_density(middle) < floor:
+                return True
+            defined = middle
+        return False
 
     def advance(self, latest: FloatArray, done: int, count: int, chain: int) -> FloatArray:
         """Return one chain's next ``count`` rows, given every chain's row after ``done`` steps."""

@@ -157,8 +157,9 @@ def pmmh(
     Raises
     ------
     ModelError
-        If the model gives NaN. The message shows the parameters. A likelihood of zero, and
-        parameters that the model's own checks refuse, are only rejections.
+        If the model gives NaN where the posterior is not negligible. The message shows the
+        parameters. A likelihood of zero, and parameters that the model's own checks refuse, are
+        only rejections.
     ValueError
         If the checkpoint is damaged or is of another problem. The file is left as it was.
 

@@ -90,9 +90,11 @@ def _choose_size(
         tried.append((relative_cost(size, noise, *problem), -size, noise))
         # The noise falls no faster than 1 / N, so with this much of it, doubling is not enough.
         size *= 4 if noise > 4 and 4 * size <= largest else 2
-        if size > largest or relative_cost(size, noise / 3, *problem) > min(tried)[0]:
-            _, best, noise = min(tried) if min(tried)[2] < 20 else tried[-1]
-            return -best, noise
+        # With much noise no size is usable yet, and the cost formula does not hold.
+        usable = [trial for trial in tried if trial[2] < _STICKY]
+        cost, best, best_noise = min(usable) if usable else (math.inf, *tried[-1][1:])
+        if size > largest or relative_cost(size, noise / 3, *problem) > cost:
+            return -best, best_noise
 
 
 def _first_row(

@@ -115,7 +115,8 @@ def test_ctrl_c_keeps_what_was_done(model, original, tmp_path, monkeypatch, stop
         patch.setattr(Kernel, "step", interrupted)
         patch.setattr("sqmc.inference.metropolis._ROUND_SECONDS", 0.0)
         if stop_at <= 45:
-            pytest.raises(KeyboardInterrupt, run, model, path)
+            with pytest.raises(KeyboardInterrupt):
+                run(model, path)
         else:
             partial = run(model, path)
             assert partial.interrupted and "14 of 20 draws" in partial.warnings[0]

@@ -1,13 +1,18 @@
 """Particle MCMC against exact posteriors. Tolerances are four Monte Carlo errors."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 from scipy import stats
 
 import sqmc
 from sqmc.distributions import Beta, InverseGamma, Normal, Uniform
+from sqmc.inference.chains import Kernel
 from sqmc.inference.diagnostics import mean_error
 from sqmc.inference.moves import Moves
+from sqmc.inference.priors import Prior
+from sqmc.inference.surface import Surface
 from sqmc.inference.tuning import adaptation_times
 from sqmc.models import LinearGaussian, StochasticVolatility
 
@@ -146,6 +151,24 @@ def test_nan_is_an_error_that_shows_the_parameters():
         sqmc.pmmh(Noisy(), Y, lambda params: -np.inf)
     with pytest.raises(TypeError, match="must return a log density"):
         sqmc.pmmh(Noisy(), Y, lambda params: None)
+
+
+def test_an_overflow_far_beyond_the_posterior_is_only_a_rejection():
+    model, y = StochasticVolatility(), np.tile(Y, 3)[:, None]
+    prior = Prior(model, {"sigma": stats.halfcauchy()}, None)
+    surface, far = Surface(model, y, prior.space, "sqmc", "bootstrap"), np.array([9.0])
+    with pytest.raises(sqmc.ModelError, match="NaN"):
+        surface.logliks(far, 64, [1])
+    moves = dataclasses.replace(Moves.around(far, np.array([[0.01]])), share=1.0)
+    start = np.array([-1.0])
+    row = np.array([*surface.logliks(start, 64, [1]), prior.log_density(start), 0, 1, *start])
+    assert (Kernel(surface, prior, moves, 64, 1).step(row, 0, 1) == row).all()
+
+
+def test_the_pilot_goes_on_past_sizes_that_are_hopeless():
+    options = SHORT | {"n_draws": 1, "n_warmup": 0, "proposal": "bootstrap"}
+    result = sqmc.pmmh(Noisy(scale=0.02), Y, {"phi": Uniform(-1, 1)}, **options)
+    assert result.n_particles >= 256 and result.loglik_sd < 2
 
 
 def test_the_pilot_gives_a_noisier_likelihood_more_particles():
