@@ -1,5 +1,6 @@
 """Runs a command, and turns whatever happens into an exit status."""
 
+import _thread
 import atexit
 import contextlib
 import gc
@@ -7,8 +8,10 @@ import importlib
 import io
 import os
 import sys
+import threading
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 from sqmc.cli.console import Console
 from sqmc.cli.mistakes import describe_mistake
@@ -16,6 +19,29 @@ from sqmc.cli.parser import parse
 
 # As a shell reports a program that SIGINT or SIGPIPE has ended.
 INTERRUPTED, PIPE_CLOSED = 130, 141
+
+
+@contextlib.contextmanager
+def _insisting_on_interrupts() -> Iterator[None]:
+    """Repeat a Ctrl-C that lands in one of the compiler's callbacks, where Python drops it."""
+    timers: list[threading.Timer] = []
+    usual = sys.unraisablehook
+
+    def hook(dropped: Any) -> None:
+        if dropped.exc_type is not KeyboardInterrupt:
+            return usual(dropped)
+        timers.append(threading.Timer(0.02, _thread.interrupt_main))
+        timers[-1].start()
+
+    sys.unraisablehook = hook
+    try:
+        yield
+    finally:
+        sys.unraisablehook = usual
+        for timer in timers:
+            timer.cancel()
+        if timers and not isinstance(sys.exception(), KeyboardInterrupt):
+            raise KeyboardInterrupt  # The broken callback may have caused another error first.
 
 
 def _run(options: Namespace, console: Console) -> int:
@@ -28,7 +54,7 @@ def _run(options: Namespace, console: Console) -> int:
     command = getattr(importlib.import_module(f"sqmc.cli.{module}"), function)
     with console.watching():
         # What a user's model prints must not end up among the results.
-        with contextlib.redirect_stdout(sys.stderr):
+        with contextlib.redirect_stdout(sys.stderr), _insisting_on_interrupts():
             report = command(options, console)
         deliver(report, options, console)
     sys.stdout.flush()

@@ -11,7 +11,7 @@ from sqmc.arguments import FloatArray
 from sqmc.cli.console import Console
 from sqmc.cli.flags import LAYOUT
 from sqmc.cli.recipe import Recipe
-from sqmc.cli.tables import label_texts
+from sqmc.cli.tables import label_texts, printable
 from sqmc.reading import TimeSeries, read_series
 from sqmc.reading.sources import load, source_name
 from sqmc.statespace.model import Model, field_values
@@ -51,7 +51,11 @@ def _announce(series: TimeSeries, console: Console) -> None:
     for note in series.notes:
         console.note(note)
     if (index := series.index) is not None:
-        console.label_of = lambda step: label_texts(index)[step] if step < len(index) else None
+        # A bare number beside a step's number would be a puzzle.
+        name = "" if index.dtype.kind == "M" else f"{printable(series.index_name or 'index')} "
+        console.label_of = lambda step: (
+            name + label_texts(index)[step] if step < len(index) else None
+        )
 
 
 def read_data(recipe: Recipe, options: Namespace, console: Console) -> TimeSeries:

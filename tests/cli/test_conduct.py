@@ -161,7 +161,7 @@ def test_an_impossible_observation(shell):
     ends = [found[key] for key in ("value", "low", "high", "stderr")]
     assert ends == ["-Infinity", "-Infinity", "Infinity", "Infinity"]
     (warning,) = found["warnings"]
-    assert "at step 1 (2002)" in warning
+    assert "at step 1 (year 2002)" in warning
     assert shell.ok(f"{line} -q").err == f"Warning: {warning}\n"
     assert to_json({"a": (float("nan"), 1)}) == {"a": [None, 1]}
 
@@ -193,6 +193,22 @@ def test_a_closed_pipe_is_silent():
     with subprocess.Popen(line, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
         process.stdout.close()
         assert (process.stderr.read(), process.wait()) == (b"Seed 1\n", 141)
+
+
+def test_ctrl_c_in_a_callback_is_not_lost(shell):
+    Path("dropped.py").write_text(
+        "import ctypes, time\n"
+        "def interrupt(): raise KeyboardInterrupt\n"
+        "ctypes.CFUNCTYPE(None)(interrupt)()\n"
+        "for _ in range(1000): time.sleep(0.01)\n"
+        "open('finished', 'w').close()\n"
+    )
+    usual = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        assert shell("loglik dropped.py nile.csv") == (130, "", "sqmc: interrupted.\n")
+    finally:
+        signal.signal(signal.SIGINT, usual)
+    assert not Path("finished").exists()
 
 
 def test_ctrl_c(shell):
