@@ -21,6 +21,12 @@ class ModelIndexError(ModelError, IndexError):
     """A model indexed an array out of range."""
 
 
+def index_error(what: str, cause: IndexError) -> ModelIndexError:
+    """Return the report of a model's bad index, with the likeliest fix."""
+    fix = "A scalar state is x itself, not x[0]" if "scalar" in str(cause) else "Time starts at 0"
+    return ModelIndexError(f"{what}: {str(cause).rstrip('.')}. {fix}.")
+
+
 def warn(messages: Iterable[str], category: type[Warning] = ReliabilityWarning) -> tuple[str, ...]:
     """Raise each message as a warning that points at the caller's own line, and return them."""
     level, frame = 1, inspect.currentframe()

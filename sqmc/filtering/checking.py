@@ -121,9 +121,9 @@ def _problems(program: Program, n_steps: int, seed: int) -> Iterator[tuple[str, 
         )
         if structure.normal_move if time else structure.normal_start:
             noise = ndtri(noise)
-        moving = {"previous": state, "noise": noise}
+        moving: dict[str, Any] = {"previous": state, "noise": noise}
         state = _checked_draw(machine, MOVE, time, method, **moving)
-        pair = {"previous": moving["previous"] if time else state, "state": state}
+        pair: dict[str, Any] = {"previous": moving["previous"] if time else state, "state": state}
         noise = generator.random((structure.n_observed, _N_PARTICLES))
         series[time] = y = _checked_draw(
             machine, OBSERVE, time, "observation", noise=noise, **pair

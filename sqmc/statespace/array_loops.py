@@ -85,15 +85,25 @@ class ArrayLoops:
             return None
         if verdict is None:
             verdict = all(self._agrees(loop, time, results, i) for i in {0, count // 2, count - 1})
-            if count > 1 or not verdict:  # One particle cannot show that particles were mixed.
+            # Equal particles cannot show that particles were mixed, so the check is then repeated.
+            if not verdict or self._differ(loop, time, count):
                 self.whole_arrays[loop, time == 0] = verdict
         return results if verdict else None
 
+    def _differ(self, loop: int, time: int, count: int) -> bool:
+        """Whether the particles that the loop reads are not all equal."""
+        reads_state = time == 0 or loop in (calling.WEIGH, calling.OBSERVE)
+        start = self.structure.state_row if reads_state else 0
+        rows = self.block[start : start + self.structure.dimension, :count]
+        return bool((rows != rows[:, :1]).any())
+
     def _agrees(self, loop: int, time: int, results: dict[int, Any], particle: int) -> bool:
+        """Whether a particle gets the same results without the others."""
+        column = self.block[:, particle]
         try:
-            alone = self._evaluate(loop, time, self.block[:, particle])
-        except Exception:  # Written for arrays only, so there is nothing to compare with.
-            return True
+            alone = self._evaluate(loop, time, column)
+        except Exception:  # It may be written for arrays only, so give it copies of the one.
+            alone = self._evaluate(loop, time, np.tile(column[:, None], max(self._sizes) + 1))
         return all(
             np.allclose(results[row][particle], value, rtol=1e-7, atol=1e-12, equal_nan=True)
             for row, value in alone.items()

@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from sqmc.arguments import FloatArray
-from sqmc.errors import ModelError, ModelIndexError
+from sqmc.errors import ModelError, index_error
 from sqmc.kernels import calling
 from sqmc.statespace.array_loops import ArrayLoops
 from sqmc.statespace.compiled_loops import block_stride, block_width
@@ -103,8 +103,7 @@ class Machine:
                 error = repeated
         place = f"at step {self.frame[calling.TIME]} of {self.program.model!r}"
         if isinstance(error, IndexError):
-            message = f"The model indexed an array out of range {place}: {error}. Time starts at 0."
-            raise ModelIndexError(message) from error
+            raise index_error(f"The model indexed out of range {place}", error) from error
         error.add_note(f"This happened {place}.")
         raise error
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from sqmc.arguments import check_count
 from sqmc.distributions.frozen import as_distribution
-from sqmc.errors import ModelError, ModelIndexError
+from sqmc.errors import ModelError, index_error
 from sqmc.statespace.batch import Batch
 
 MAX_DIMENSION = 64
@@ -174,8 +174,6 @@ def find_structure(model: Any, time: int) -> Structure:
         except Exception:
             pass
     if isinstance(failure, IndexError):
-        raise ModelIndexError(
-            f"{type(model).__name__} indexed an array out of range in its first steps: {failure}. "
-            "Time starts at 0."
-        ) from failure
+        what = f"{type(model).__name__} indexed out of range in its first steps"
+        raise index_error(what, failure) from failure
     raise failure

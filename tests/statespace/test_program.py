@@ -125,6 +125,27 @@ def test_code_that_means_something_else_on_arrays_goes_one_particle_at_a_time():
         assert one_run(slow).loglik == pytest.approx(one_run(fast).loglik, abs=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore::sqmc.SlowModelWarning")
+@pytest.mark.parametrize("start", [Normal(), PointMass(1.0)])
+def test_code_for_arrays_only_runs_but_may_not_mix_particles(start):
+    class Start(Autoregression):
+        def initial(self):
+            return start
+
+    class Sized(Start):
+        def transition(self, t, x):
+            return Normal(self.phi * x + np.zeros(len(x)), self.sigma)
+
+    class Indexed(Start):
+        def transition(self, t, x):
+            return Normal(self.phi * x[0], self.sigma)
+
+    assert one_run(Sized()).loglik == pytest.approx(one_run(Start()).loglik, abs=1e-6)
+    for call in sqmc.filter, sqmc.loglik:
+        with pytest.raises(IndexError, match=r"A scalar state is x itself, not x\[0\]"):
+            call(Indexed(), Y, rng=1)
+
+
 def halved(value):
     return value / 2
 
