@@ -1,7 +1,5 @@
 """Reads a command's data, and makes its model to match."""
 
-import io
-import itertools
 from argparse import Namespace
 from typing import Any, NamedTuple
 
@@ -13,37 +11,13 @@ from sqmc.cli.flags import LAYOUT
 from sqmc.cli.recipe import Recipe
 from sqmc.cli.tables import label_texts, printable
 from sqmc.reading import TimeSeries, read_series
-from sqmc.reading.sources import load, source_name
 from sqmc.statespace.model import Model, field_values
 from sqmc.statespace.parameters import as_numbers
 from sqmc.statespace.program import covariates_of
-from sqmc.statespace.structure import MAX_DIMENSION
-
-#: How the reader begins its message when a file has more numeric columns than were expected.
-_TOO_MANY_COLUMNS = "The data could be any"
 
 
 def _layout(options: Namespace) -> dict[str, Any]:
     return {name: getattr(options, name) for name in LAYOUT}
-
-
-def _read_all_columns(source: str, **keywords: Any) -> TimeSeries:
-    """Read every numeric column that is neither the index nor a covariate."""
-    name = source_name(source)
-    try:
-        content = load(source)  # Once only, since it may be a pipe.
-    except ValueError as error:
-        raise ValueError(f"{name}: {error}") from None
-    for width in itertools.count(1):
-        stream: Any = io.BytesIO(content) if isinstance(content, bytes) else io.StringIO(content)
-        stream.name = name
-        try:
-            series = read_series(stream, n_columns=width, **keywords)
-            break
-        except ValueError as error:
-            if _TOO_MANY_COLUMNS not in str(error) or width == MAX_DIMENSION:
-                raise
-    return series
 
 
 def _announce(series: TimeSeries, console: Console) -> None:
@@ -63,11 +37,8 @@ def read_data(recipe: Recipe, options: Namespace, console: Console) -> TimeSerie
     keywords = _layout(options) | {
         name: getattr(options, name) for name in ("column", "log_returns", "gaps", "demean")
     }
-    if recipe.elastic and not options.column:
-        series = _read_all_columns(options.data, **keywords)
-    else:
-        width = None if recipe.elastic else recipe.observed_width()
-        series = read_series(options.data, covariate=recipe.columns, n_columns=width, **keywords)
+    width = "all" if recipe.elastic else recipe.observed_width()
+    series = read_series(options.data, covariate=recipe.columns, n_columns=width, **keywords)
     _announce(series, console)
     return series
 

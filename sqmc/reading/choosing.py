@@ -37,7 +37,7 @@ def choose_columns(
 
     free = [j for j in range(len(table.columns)) if j not in timing and j not in covariates]
     data = [j for j in free if table.kinds[j] is Kind.NUMBER]
-    wanted = options.n_columns or 1
+    wanted = (len(data) if options.all_columns else options.n_columns) or 1
     if len(data) > wanted:
         raise ValueError(_too_many(table, data, wanted))
     if len(data) < wanted:

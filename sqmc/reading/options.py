@@ -35,6 +35,7 @@ class Options:
     column: tuple[Selector, ...]
     covariate: tuple[Selector, ...]
     n_columns: int | None
+    all_columns: bool
     index: Selector | bool | None
     order: str
     date_format: str | None
@@ -112,7 +113,7 @@ def as_separator(value: Any) -> str | None:
 
 def as_column_count(value: Any) -> int | None:
     """Return the number of columns that the caller expects, if it expects one."""
-    return None if value is None else check_count("n_columns", value)
+    return None if value in (None, "all") else check_count("n_columns", value)
 
 
 def count(number: int, noun: str) -> str:

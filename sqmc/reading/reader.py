@@ -36,7 +36,7 @@ def read_series(
     *,
     column: Selector | Sequence[Selector] | None = None,
     covariate: Selector | Sequence[Selector] | None = None,
-    n_columns: int | None = None,
+    n_columns: int | str | None = None,
     log_returns: bool = False,
     gaps: str = "missing",
     demean: bool = False,
@@ -69,8 +69,9 @@ def read_series(
         file has just the expected number of numeric columns besides its index and covariates.
     covariate : str, int or sequence of them, optional
         Columns to read alongside. They follow the data's rows and are never transformed.
-    n_columns : int, optional
-        How many data columns the model observes. By default, those in `column`, or one.
+    n_columns : int or "all", optional
+        How many data columns the model observes. By default, those in `column`, or one. Without
+        `column`, ``"all"`` takes every column of numbers that is not the index or a covariate.
     log_returns : bool
         Turn prices into 100 times their log differences, each dated by its later price.
     gaps : {"missing", "drop"}
@@ -125,6 +126,7 @@ def read_series(
         column=as_selectors("--column", column),
         covariate=as_selectors("--covariate", covariate),
         n_columns=as_column_count(n_columns),
+        all_columns=n_columns == "all",
         index=index if index is None or index is False else as_selector("--index", index),
         order=order,
         date_format=date_format,
