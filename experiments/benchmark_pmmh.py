@@ -167,7 +167,7 @@ def measure(quick: bool, python=None) -> list[dict]:
     peer = f"particles {timed['version']}"
     # The variance is a constant over N, which all the sizes together estimate best.
     variance = np.mean([np.var(run["logliks"], ddof=1) for run in timed["runs"]] * np.array(sizes))
-    log_posterior, best = tabulate_posterior(y, draws), {}
+    log_posterior, best, walks = tabulate_posterior(y, draws), {}, {}
     for (size, run), length in itertools.product(zip(sizes, timed["runs"], strict=True), LENGTHS):
         starts, noise = rng.choice(draws, 32 if quick else 64), (variance / size) ** 0.5
         walked, accepted, share = simulate_walk(
@@ -175,7 +175,8 @@ def measure(quick: bool, python=None) -> list[dict]:
         )
         seconds = walked[:, :, 0].size * share * float(np.median(run["seconds"]))
         row = _row(peer, "simulated", size, walked, seconds, accepted) | {"length": length}
-        best[size] = max(row, best.get(size, row), key=lambda one: one["ess_a_second"])
+        if size not in best or row["ess_a_second"] > best[size]["ess_a_second"]:
+            best[size], walks[size] = row, walked
     chosen = max(best.values(), key=lambda one: one["ess_a_second"])
     chain = ask_peer(
         python,
@@ -188,6 +189,10 @@ def measure(quick: bool, python=None) -> list[dict]:
     )
     walked = np.array([chain["draws"]])
     own = _row(peer, "own", chosen["n_particles"], walked, chain["seconds"], chain["accepted"])
+    # A short chain's ESS is noisy and too high, so it is set beside simulated ones as short.
+    pieces = walks[chosen["n_particles"]][:, : walked.shape[1]]
+    alike = [min(bulk_ess(column[None]) for column in piece.T) for piece in pieces]
+    own["ess_expected"] = np.nanquantile(alike, [0.05, 0.95]).tolist()
     return [row | {"series": series} for row in (ours, *best.values(), own)]
 
 
@@ -196,6 +201,9 @@ def table(rows: list[dict]) -> str:
     ours, lines = rows[0], []
     for row in rows:
         source = "its own" if row["source"] == "own" else "simulated with its measured noise"
+        if "ess_expected" in row:
+            low, high = row["ess_expected"]
+            source += f", short: 90% of simulated ones as short have ESS {low:.0f} to {high:.0f}"
         lines.append(
             [
                 row["sampler"],

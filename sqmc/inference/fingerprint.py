@@ -77,6 +77,8 @@ def _bytecode(code: types.CodeType) -> Any:
 
     def argument(instruction: dis.Instruction) -> Any:
         value = instruction.argval
+        if instruction.opcode in dis.hasconst:  # Python 3.11 does not look up keywords' names.
+            value = code.co_consts[instruction.arg or 0]
         if instruction.opcode in dis.hasjrel:
             return places[value]
         if isinstance(value, types.CodeType):

@@ -116,7 +116,7 @@ class PMMHResult:
         def spare(name: str) -> str:
             return spare(name + "_") if name in entries else name
 
-        table = {spare("chain"): chain, spare("draw"): draw, **entries}
+        table: dict[str, Any] = {spare("chain"): chain, spare("draw"): draw, **entries}
         table[spare("loglik")] = self.loglik
         return {name: np.ravel(column) for name, column in table.items()}
 

@@ -60,7 +60,7 @@ def relative_cost(n_particles: int, noise: float, n_steps: int, twisted: bool) -
     """Return the time that an effective draw takes, up to a constant factor.
 
     A run costs as much as its particles and an overhead. The autocorrelation time is a curve
-    fitted to that of Pitt and others (2012) for a perfect proposal, with the proposal's own
+    close to that of Pitt and others (2012) for a perfect proposal, with the proposal's own
     misfit counted as further noise.
     """
     overhead = (200 if twisted else 20) + 20_000 / n_steps

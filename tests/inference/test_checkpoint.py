@@ -203,6 +203,12 @@ def test_a_digest_sees_the_numbers_inside_a_prior_and_not_its_use(make):
     assert all(a != b for a, b in zip(digest(used), digest(make(2.000000001)), strict=True))
 
 
+def test_a_digest_sees_which_keyword_is_which():
+    first = digest(lambda x: stats.norm.logpdf(x, loc=1, scale=2))
+    second = digest(lambda x: stats.norm.logpdf(x, scale=1, loc=2))
+    assert first[0] != second[0] and first[1] != second[1]
+
+
 def test_a_damaged_file_is_refused(model, path):
     whole = path.read_bytes()
     for place in [0, 21, *np.random.default_rng(1).integers(len(whole), size=6), len(whole) - 1]:

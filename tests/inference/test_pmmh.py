@@ -1,6 +1,7 @@
 """Particle MCMC against exact posteriors. Tolerances are four Monte Carlo errors."""
 
 import dataclasses
+import pickle
 
 import numpy as np
 import pytest
@@ -219,6 +220,13 @@ def test_the_result_s_tables_agree_with_its_draws(short):
     assert row.tolist()[:5] == pytest.approx(expected)
     assert (short.accepted[:, 1:] == (np.diff(phi) != 0)).all()
     assert str(short).splitlines()[2].split()[-1] == f"{row['r_hat']:.3f}"
+
+
+def test_progress_goes_to_standard_error_and_results_can_be_pickled(short, capsys):
+    shown = sqmc.pmmh(Noisy(), Y, PRIORS, **SHORT, progress=True)
+    printed = capsys.readouterr()
+    assert "100/100" in printed.err and not printed.out
+    assert pickle.loads(pickle.dumps(shown)).to_pandas().equals(short.to_pandas())
 
 
 def test_arviz_reads_the_result(short):
