@@ -117,7 +117,8 @@ def fit(
     -----
     ReliabilityWarning
         Whenever ``converged`` is False: the maximum is on a bound, a direction is flat, the
-        likelihood is too noisy, or the search did not settle.
+        likelihood is too noisy, or the search did not settle. Also if a limit on particles
+        leaves Monte Carlo errors between 4% and 10% of a standard error.
     """
     program, values = prepare(model, y)
     check_proposal(program, proposal)
@@ -159,6 +160,6 @@ def fit(
         converged=not doubts,
         level=level,
         n_particles=climber.n_particles,
-        warnings=warn([*doubts, *estimate.warnings]),
+        warnings=warn([*doubts, *peak.caveats, *estimate.warnings]),
         _summit=summit,
     )

@@ -12,6 +12,8 @@ from sqmc.inference.stencil import standard_error
 _MAX_ROUNDS = 40
 #: The Monte Carlo error allowed in the peak's place, in standard errors, and in its curvature.
 _PLACE_ERROR, _CURVATURE_ERROR = 0.04, 0.08
+#: When no more work is allowed, errors this many times larger still pass, with a warning.
+_SLACK = 2.5
 #: Past this standard error in a log or a logit, the data say nothing of the parameter's size.
 _UNDETERMINED = 3.0
 _PROBES = np.array([1.0, 2.0, 4.0, 8.0, 16.0, 32.0])
@@ -19,6 +21,10 @@ _PROBES = np.array([1.0, 2.0, 4.0, 8.0, 16.0, 32.0])
 NOISY = (
     "The likelihood estimates are too noisy to place the maximum, even with {n_particles:,} "
     "particles. Raise n_particles or max_work, or start from better values."
+)
+ROUGH = (
+    "The estimates have Monte Carlo errors of up to {:.2f} standard errors, and the standard "
+    "errors of up to {:.0%}. For less, raise n_particles or max_work."
 )
 NOT_QUADRATIC = (
     "The log-likelihood is not quadratic near its maximum, as on a curved ridge or at a kink. "
@@ -43,6 +49,7 @@ class Peak(NamedTuple):
     root: FloatArray
     #: (p, p - k): long steps in the other directions.
     flat: FloatArray
+    caveats: tuple[str, ...] = ()
 
 
 def _failure(climber: Climber, message: str) -> Peak:
@@ -96,14 +103,16 @@ def settle(climber: Climber) -> Peak:
         # Wider steps drown the noise, and they are free until the surface stops being quadratic.
         before = climber.drop
         drop = min(max(0.04, 25 * shape.noise, before / 2), widest)
-        imprecise = place_error > _PLACE_ERROR
-        imprecise |= standard_error(curvatures).max(initial=0) > _CURVATURE_ERROR
+        curvature_error = standard_error(curvatures).max(initial=0)
+        excess = max(place_error / _PLACE_ERROR, curvature_error / _CURVATURE_ERROR)
+        exhausted = n_replicates > 16
+        imprecise = excess > (_SLACK if exhausted else 1)
         fits = climber.reshape(shape, drop)
         hopeless = shape.spread > MAX_SPREAD or shape.noise > 2 * _CURVATURE_ERROR * widest
         if hopeless or (fits and imprecise and drop < 1.5 * before):
             if climber.more_particles():
                 continue
-            if n_replicates > 16 or shape.spread > MAX_SPREAD:
+            if exhausted or shape.spread > MAX_SPREAD:
                 return _failure(climber, NOISY)
             n_replicates *= 4
         elif fits and concave and not imprecise:
@@ -115,5 +124,6 @@ def settle(climber: Climber) -> Peak:
                     return _failure(climber, NOT_QUADRATIC)
                 climber.axes, climber.drop = climber.root * widest**0.5, widest
             elif distance < max(0.02, 3 * place_error):
-                return Peak(None, axes @ units, flat)
+                caveat = ROUGH.format(place_error, curvature_error / 2)
+                return Peak(None, axes @ units, flat, (caveat,) if excess > 1 else ())
     return _failure(climber, BLOCKED if blocked > 2 else UNFINISHED)

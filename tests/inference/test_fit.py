@@ -1,5 +1,6 @@
 """Maximum likelihood and profiles, against exact likelihoods."""
 
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -173,6 +174,16 @@ def test_too_few_particles_do_not_converge():
         result = sqmc.fit(LocalLevel(), NILE, proposal="bootstrap", n_particles=16, rng=8)
     assert "too noisy" in str(caught[0].message)
     assert not result.converged and np.isnan(result.covariance).all()
+
+
+def test_as_particles_are_taken_away_a_fit_is_qualified_before_it_is_refused():
+    model, outcomes = LocalLevel(initial_mean=1100, initial_variance=2e4), []
+    for size in (1024, 256, 128, 64, 48, 32, 24, 16):
+        with warnings.catch_warnings(action="ignore"):
+            result = sqmc.fit(model, NILE[:50], n_particles=size, proposal="bootstrap", rng=8)
+        qualified = any("Monte Carlo errors of up to" in text for text in result.warnings)
+        outcomes.append((result.converged, qualified))
+    assert outcomes[0] == (True, False) and (True, True) in outcomes
 
 
 def test_the_profile_matches_the_exact_one(nile_fit):
