@@ -41,7 +41,7 @@ class Frozen(type(POUND)):
 
 
 def linear_gaussian(d):
-    """The model of Guarniero, Johansen and Lee (2017)."""
+    """A stable model in which every component feeds every other."""
     decay, one = 0.4 ** (1 + abs(np.subtract.outer(range(d), range(d)))), np.eye(d)
     return sqmc.models.LinearGaussian(F=decay, Q=one, H=one, R=one, m0=np.zeros(d), P0=one)
 

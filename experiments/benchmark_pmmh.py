@@ -24,6 +24,7 @@ from scipy import interpolate, stats
 import sqmc
 from experiments.harness import Experiment, markdown_table
 from experiments.peers import ONE_THREAD, peer_python
+from experiments.reference import pound_dollar
 from sqmc.distributions import Beta, InverseGamma, Normal
 from sqmc.inference.diagnostics import bulk_ess
 from sqmc.models import StochasticVolatility
@@ -38,16 +39,6 @@ PRIORS = {
 #: The peer's steps, as multiples of the usual 2.38 / sqrt(3) posterior standard deviations.
 LENGTHS = (0.7, 1.0)
 _OWN_CHAIN_SECONDS = 120
-
-
-def load_series():
-    """Return the demeaned returns and their name."""
-    path = Path(os.environ.get("SQMC_REFERENCE_DATA", "")) / "gbpusd_1981_85.csv"
-    if not path.exists():
-        model = StochasticVolatility(mu=-0.92, phi=0.974, sigma=0.17)
-        return model.simulate(945, rng=1)[1], "simulated"
-    y = np.loadtxt(path, delimiter=",", skiprows=1, usecols=1)
-    return y - y.mean(), "pound/dollar"
 
 
 def ask_peer(python, job, y, **request):
@@ -159,7 +150,7 @@ def measure(quick: bool, python=None) -> list[dict]:
     an interpreter that has the peer, which by default is installed on first use.
     """
     python = python or peer_python("particles", ["particles==0.4"])
-    (y, series), rng = load_series(), np.random.default_rng(1)
+    (y, series), rng = pound_dollar(), np.random.default_rng(1)
     ours, draws = _our_row(y, 500 if quick else 2000)
     sizes = (250, 500) if quick else (125, 250, 500, 1000, 2000)
     start, covariance = draws.mean(axis=0).tolist(), 2.38**2 / 3 * np.cov(draws.T)

@@ -31,7 +31,7 @@ def continued_index(index: Any, n_steps: int, horizon: int) -> Any:
         import pandas as pd
 
         dates = pd.DatetimeIndex(index)
-        if frequency := dates.freq or pd.infer_freq(dates):
+        if frequency := dates.freq or pd.DatetimeIndex(dates, freq="infer").freq:
             future = pd.date_range(dates[-1], periods=horizon + 1, freq=frequency, name=dates.name)
             return future[1:].to_numpy(labels.dtype) if index is labels else future[1:]
     elif index is not None and n_steps > 1 and labels.dtype.kind in "iuf":
