@@ -48,8 +48,8 @@ def linear_gaussian(d):
 
 def best_time(call, seconds):
     """Return the shortest of as many calls as fit in about ``seconds``, and at least two."""
-    times = []
-    while len(times) < 2 or sum(times) < seconds:
+    times, deadline = [], time.perf_counter() + seconds
+    while len(times) < 2 or time.perf_counter() < deadline:
         began = time.perf_counter()
         call()
         times.append(time.perf_counter() - began)

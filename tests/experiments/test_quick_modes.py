@@ -13,12 +13,14 @@ import pytest
 from matplotlib.image import imread
 from scipy import stats
 
-from experiments import delta_coverage, harness, interval_coverage
+from experiments import coverage_filter, delta_coverage, harness, interval_coverage
 
 SCRIPTS = [
     "arbitrary_size",
     "convergence_rates",
     "delta_coverage",
+    "filter_gains",
+    "filter_sizes",
     "interval_coverage",
     "median_of_means",
     "normality",
@@ -174,3 +176,25 @@ def test_normality_is_rejected_for_the_unbounded_integrand_and_not_the_bounded(s
     assert len(rejections("singular_product")) == 15
     assert sum(rejections("singular_product")) > 7
     assert sum(rejections("oscillating_product")) <= stats.binom.isf(1e-3, 15, 0.05)
+
+
+def test_the_filters_points_beat_monte_carlo_at_any_size(summary):
+    volatility = summary("filter_sizes")[0]
+    # A mean of 20 squared errors has a relative error of 0.32; a slope over 4 octaves, 0.15.
+    assert volatility["rate_smc"] == pytest.approx(1, abs=0.6)
+    assert min(volatility["rate_powers"], volatility["rate_between"]) > 1.4
+
+
+def test_the_default_filter_beats_the_ordinary_one(summary):
+    for ordinary, *_, default in summary("filter_gains")["dimensions"].values():
+        assert default["proposal"] == "twisted"
+        assert default["mse"] < ordinary["mse"] / 10
+
+
+def test_the_coverage_table_counts_only_misses_with_no_warning(run):
+    rows = [[True, False, 0.1], [True, True, 0.9], [False, True, 0.1], [False, False, 0.3]]
+    cell = coverage_filter.summarise(("toy", "auto", False, 64), rows)
+    counts = [cell[name] for name in ("silent_misses", "warned", "n_calm", "calm_warned")]
+    assert counts == [0.25, 0.5, 2, 1]
+    report = (run("coverage_filter")[0] / "report.md").read_text()
+    assert report.count("| yes |") == report.count("| no |") == 5
