@@ -83,9 +83,9 @@ def fit_rate(sizes: ArrayLike, errors: ArrayLike, *, stderrs: ArrayLike | None =
     weights = centred / (centred @ centred)
     slope = float(weights @ y)
     residuals = y - y.mean() - slope * centred
-    variances = []
+    variances: list[float] = []
     if len(x) > 2:
-        variances.append(residuals @ residuals / (len(x) - 2) * (weights @ weights))
+        variances.append(float(residuals @ residuals / (len(x) - 2) * (weights @ weights)))
     if stderrs is not None:
         noise = real_array("stderrs", stderrs)
         if noise.shape != errors.shape or not (np.isfinite(noise) & (noise >= 0)).all():
