@@ -70,6 +70,20 @@ def test_weights_and_moments_match_numpy_at_any_level(shift):
     assert weighted_moments(values, weights) == pytest.approx(expected)
 
 
+@pytest.mark.parametrize("n", [1, 15, 16, 100, 1000])
+def test_weights_are_summed_in_one_fixed_order(n):
+    weights, whole, lanes = np.empty(n), n // 16 * 16, np.zeros(16)
+    _, ess = normalise(np.random.default_rng(n).normal(size=n), weights)
+
+    def total(terms):
+        parts = sum(terms[:whole].reshape(-1, 16), lanes)
+        while len(parts) > 1:
+            parts = np.add(*parts.reshape(2, -1))
+        return np.append(parts, terms[whole:]).cumsum()[-1]
+
+    assert ess == total(weights) * total(weights) / total(weights * weights)
+
+
 def test_all_zero_weights_give_minus_infinity():
     weights = np.empty(3)
     assert normalise(np.full(3, -np.inf), weights) == (-np.inf, 0.0)
