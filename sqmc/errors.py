@@ -23,7 +23,11 @@ class ModelIndexError(ModelError, IndexError):
 
 def index_error(what: str, cause: IndexError) -> ModelIndexError:
     """Return the report of a model's bad index, with the likeliest fix."""
-    fix = "A scalar state is x itself, not x[0]" if "scalar" in str(cause) else "Time starts at 0"
+    fix = "Time starts at 0"
+    if "scalar variable" in str(cause):
+        fix = "A scalar state is x itself, not x[0]"
+    elif "only integers" in str(cause):
+        fix = "Fields are NumPy arrays and states are floats, so index by position, as in int(x)"
     return ModelIndexError(f"{what}: {str(cause).rstrip('.')}. {fix}.")
 
 

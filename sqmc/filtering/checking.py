@@ -27,6 +27,7 @@ from sqmc.statespace.program import Program, covariates_of
 
 _N_STEPS = 30
 _N_PARTICLES = 100
+_WRAPS = "Compiled integers wrap round past 9e18: use floats."
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -132,7 +133,10 @@ def _problems(program: Program, n_steps: int, seed: int) -> Iterator[tuple[str, 
             continue
         for name, loop, inputs in (method, MOVE, moving), ("observation", WEIGH, {**pair, "y": y}):
             if program.compiles and _differs_from_python(machine, loop, time, **inputs):
-                yield name, f"At step {time}, {name} gives other numbers compiled than in Python."
+                yield (
+                    name,
+                    f"At step {time}, {name} gives other numbers compiled than in Python. {_WRAPS}",
+                )
         for name, law in _laws(program, time, pair["previous"][:, 0], state[:, 0], y).items():
             if not abs((ratio := density_ratio(law)) - 1) < 2e-3:
                 message = (

@@ -57,6 +57,8 @@ class _Sweep(NamedTuple):
     var: FloatArray
     #: The largest probability that the filter gave to each end of the grid.
     ends: FloatArray
+    #: (T,): the probability of a move off the grid, or 1 if that is not known.
+    leaks: FloatArray
 
 
 class _Densities:
@@ -98,7 +100,8 @@ def _exp(log_density: FloatArray) -> FloatArray:
 
 def _sweep(machine: Machine, y: FloatArray, grid: FloatArray) -> _Sweep:
     densities, log_spacing = _Densities(machine, grid), math.log(grid[1] - grid[0])
-    result = _Sweep(np.zeros(len(y)), np.zeros(len(y)), np.zeros(len(y)), np.zeros(2))
+    increments, mean, var = np.zeros((3, len(y)))
+    result = _Sweep(increments, mean, var, np.zeros(2), np.ones(len(y)))
     filtered = np.empty(0)
     for time, observation in enumerate(y):
         check_stop()
@@ -111,6 +114,8 @@ def _sweep(machine: Machine, y: FloatArray, grid: FloatArray) -> _Sweep:
             joint += np.log(filtered)[:, None]
         else:
             joint = np.log(filtered @ densities.transition(time))
+        if not paired:
+            result.leaks[time] = 1 - _exp(joint + log_spacing).sum()
         if present and not paired:
             joint = joint + densities.at(WEIGH, time, grid, grid, observation)
         top = np.fmax.reduce(joint, axis=None)
@@ -204,8 +209,14 @@ def grid_filter(
 
     def sweep(count: int) -> tuple[FloatArray, _Sweep]:
         grid = np.arange(low, high + 1.0) if whole else np.linspace(low, high, count)
-        with np.errstate(all="ignore"):
-            return grid, _sweep(machine, values, grid)
+        try:
+            with np.errstate(all="ignore"):
+                return grid, _sweep(machine, values, grid)
+        except IndexError as error:
+            raise NoExactFilterError(
+                f"The grid runs from {low:g} to {high:g}, and the model cannot take all of those "
+                "states. Give the least and the greatest as bounds."
+            ) from error
 
     coarse, widenings = None, 0
     while True:
@@ -213,7 +224,8 @@ def grid_filter(
         grid, fine = (np.arange(low, high + 1.0), coarse) if whole else sweep(size)
         loglik = float(fine.increments.sum())
         error = abs(loglik - float(coarse.increments.sum())) if loglik > -math.inf else math.inf
-        short = fine.ends > _EMPTY_END
+        # The end of a whole-number grid may be the end of the state's support.
+        short = (fine.ends > _EMPTY_END) & (not whole or fine.leaks.max() > _EMPTY_END)
         if short.any() and not given and widenings < _MAX_WIDENINGS:
             extra = math.ceil((high - low) / 4) if whole else (high - low) / 4
             low, high = low - extra * short[0], high + extra * short[1]

@@ -65,12 +65,17 @@ class TableType(FixedType):
         return types.int64 if self.whole else types.float64
 
 
+class StreamType(TableType):
+    """The latest rows of a covariate that is still arriving, and so has no length."""
+
+
 @register_model(VectorType)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: VectorType) -> None:
         super().__init__(manager, vector, ir.ArrayType(DOUBLE, math.prod(vector.shape)))
 
 
+@register_model(StreamType)
 @register_model(TableType)
 class _TableModel(models.StructModel):
     def __init__(self, manager: Any, table: TableType) -> None:

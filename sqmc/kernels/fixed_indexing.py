@@ -14,6 +14,7 @@ from numba.extending import lower_builtin
 from sqmc.kernels.extension import define_function
 from sqmc.kernels.fixed import (
     FixedType,
+    StreamType,
     TableType,
     load_constant,
     make_table,
@@ -112,9 +113,11 @@ def _emit_length(stage: Stage, signature: Any, arguments: Any) -> Any:
     return INTEGER(kind.shape[0])
 
 
-define_function(
-    len, lambda kind: types.int64 if isinstance(kind, FixedType) else None, _emit_length
-)
+def _type_length(kind: Any) -> Any:
+    return types.int64 if isinstance(kind, FixedType) and not isinstance(kind, StreamType) else None
+
+
+define_function(len, _type_length, _emit_length)
 
 
 @lower_builtin("getiter", FixedType)

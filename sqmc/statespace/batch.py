@@ -7,6 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from sqmc.errors import ModelError
+
+_ROWS_ONLY = "An online filter has only its latest rows, so put that number in a field of its own."
+
 
 def _plain(operand: Any) -> Any:
     return operand.view(np.ndarray) if isinstance(operand, Batch) else operand
@@ -82,12 +86,18 @@ class _GuardedRows(np.ndarray[Any, Any]):
 class RecentRows:
     """The latest rows of a covariate that arrives one row at a time.
 
-    ``extent`` holds the time of the first row kept and the number kept. Both arguments are views
-    of the packed parameters, so compiled and Python code see the same rows.
+    ``extent`` holds the time of the first row kept and the number kept. It and ``rows`` are
+    views of the packed parameters, so compiled and Python code see the same rows.
     """
 
-    def __init__(self, rows: Any, extent: Any) -> None:
-        self.rows, self.extent = rows, extent
+    def __init__(self, rows: Any, extent: Any, dtype: Any) -> None:
+        self.rows, self.extent, self.dtype = rows, extent, dtype
+
+    def __len__(self) -> int:
+        raise ModelError(f"The model takes a covariate's length. {_ROWS_ONLY}")
+
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(f"The model asks a covariate for its {name}. {_ROWS_ONLY}")
 
     def put(self, time: int, row: Any) -> None:
         """Store the row for ``time``, which is the latest step or the one after it."""
@@ -102,7 +112,7 @@ class RecentRows:
         position = time - int(self.extent[0])
         if not 0 <= position < self.extent[1]:
             raise IndexError(f"row {time} is not among the {len(self.rows)} latest covariate rows")
-        return self.rows[(position, *rest)]
+        return self.rows[(position, *rest)].astype(self.dtype)
 
 
 def with_covariates(model: Any, covariates: Mapping[str, Any]) -> Any:

@@ -20,14 +20,16 @@ from sqmc.kernels.jit import OPTIONS
 from sqmc.kernels.staging import DOUBLE, INTEGER, Stage, Value
 from sqmc.statespace.idioms import IdiomCompiler
 from sqmc.statespace.loops import LOOPS, Inputs
+from sqmc.statespace.powers import FaithfulCompiler
 from sqmc.statespace.record import Layout, load_record, make_record_type
 from sqmc.statespace.scope import Scope, with_compiled_helpers
 from sqmc.statespace.structure import Structure
 
 _MAX_OBSERVED = 128
 # Bounds are checked so that a bad index into any array raises, and reads no stray memory.
-_AS_WRITTEN = {**OPTIONS, "boundscheck": True, "forceinline": True, "no_cpython_wrapper": True}
-_REWRITTEN = {**_AS_WRITTEN, "pipeline_class": IdiomCompiler}
+_CHECKED = {**OPTIONS, "boundscheck": True, "forceinline": True, "no_cpython_wrapper": True}
+_REWRITTEN = {**_CHECKED, "pipeline_class": IdiomCompiler}
+_AS_WRITTEN = {**_CHECKED, "pipeline_class": FaithfulCompiler}
 
 
 def block_width(structure: Structure) -> int:

@@ -11,6 +11,8 @@ from sqmc.statespace.program import Program, check_covariates
 
 def as_floats(y: Any, name: str = "y") -> FloatArray:
     """Return a fresh float64 copy in which masked entries, None and pandas' NA are NaN."""
+    if type(y).__name__ == "NAType":
+        return np.array(np.nan)
     try:
         kinds = getattr(y, "dtypes", None)
         if kinds is not None:  # A pandas object, whose dates would convert to numbers silently.

@@ -12,14 +12,14 @@ import types
 from typing import Any
 
 import numpy as np
-from numba.core import compiler, ir, ir_utils
+from numba.core import ir, ir_utils
 from numba.core.compiler_machinery import FunctionPass, register_pass
-from numba.core.untyped_passes import IRProcessing
 
 from sqmc import maths
 from sqmc.kernels.fixed import Constant
 from sqmc.kernels.fixed_algebra import as_fixed
 from sqmc.kernels.lifting import lift_formula
+from sqmc.statespace.powers import FaithfulCompiler
 
 _MAX_CONSTANT = 4096
 _UNKNOWN = object()
@@ -35,8 +35,6 @@ def _twins() -> dict[int, tuple[Any, int]]:
     """Return each function's twin and its number of arguments, by the function's identity."""
     shared = ("exp", "expm1", "log", "log1p", "tanh")
     names = {np: (*shared, "arctan2", "where"), math: shared}
-    if special := sys.modules.get("scipy.special"):
-        names[special] = ("expit", "logit", "ndtr", "ndtri")
     twins = {
         id(getattr(module, name)): (getattr(maths, name), {"where": 3, "arctan2": 2}.get(name, 1))
         for module, own in names.items()
@@ -47,6 +45,14 @@ def _twins() -> dict[int, tuple[Any, int]]:
         id(np.array): (as_fixed, 1),
         id(np.asarray): (as_fixed, 1),
     }
+
+
+def _special_twin(value: Any, place: Any) -> Any:
+    """Return the statement's value for one of SciPy's functions, which numba cannot even name."""
+    special, name = sys.modules.get("scipy.special"), getattr(value, "__name__", None)
+    if name in ("expit", "logit", "ndtr", "ndtri") and value is getattr(special, name, None):
+        return ir.Global(name, getattr(maths, name), place)
+    return None
 
 
 class _Rewriter:
@@ -102,7 +108,13 @@ class _Rewriter:
                     old = new = statement.value
                     operation, is_index = getattr(old, "op", None), any(old is i for i in indices)
                     if isinstance(old, ir.Global | ir.FreeVar):
-                        new = _constant(old.value, old.loc) or old
+                        new = (
+                            _constant(old.value, old.loc)
+                            or _special_twin(old.value, old.loc)
+                            or old
+                        )
+                    elif operation == "getattr":
+                        new = _special_twin(self.known(statement.target), old.loc) or old
                     elif operation == "call":
                         new = self.rewrite_call(old, block.scope, body)
                     elif operation == "build_list" and old.items and not is_index:
@@ -138,11 +150,7 @@ class _RewriteIdioms(FunctionPass):
         return True
 
 
-class IdiomCompiler(compiler.CompilerBase):
-    """numba's usual pipeline, with the pass added."""
+class IdiomCompiler(FaithfulCompiler):
+    """The pipeline for models, with the pass added."""
 
-    def define_pipelines(self) -> list[Any]:
-        pipeline = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
-        pipeline.add_pass_after(_RewriteIdioms, IRProcessing)
-        pipeline.finalize()
-        return [pipeline]
+    extra_passes = (*FaithfulCompiler.extra_passes, _RewriteIdioms)

@@ -125,6 +125,6 @@ class Machine:
         raise ModelError(
             f"At step {time}, {source} is {value} for {self.program.model!r}"
             + (f", with {', '.join(facts)}" if facts else "")
-            + ". Look for an illegal parameter of a distribution, such as a scale that is not "
-            "positive, a log or root of a negative number, or a missing covariate."
+            + ". Look for a scale that is not positive, probabilities that do not sum to 1, a log "
+            "or root of a negative number, or a missing covariate."
         )

@@ -52,9 +52,11 @@ class Program:
         covariates = covariates_of(model)
         if streamed:
             for name, rows in covariates.items():
-                covariates[name] = np.ones((RECENT_ROWS, *rows.shape[1:]))
+                covariates[name] = np.ones((RECENT_ROWS, *rows.shape[1:]), rows.dtype)
         self._scope = find_scope(model)
-        self._layout, self.parameters = pack_data({**self._scope.data, **covariates}, covariates)
+        self._layout, self.parameters = pack_data(
+            {**self._scope.data, **covariates}, covariates, streamed
+        )
         #: The model as Python code should see it.
         self.view = with_covariates(model, covariates)
         definition = (self._scope.fingerprint, self._layout)
@@ -65,7 +67,7 @@ class Program:
             for name in covariates:
                 rows, extent = covariate_views(self._layout, self.parameters, name)
                 extent[1] = 0
-                self.recent_rows[name] = RecentRows(rows, extent)
+                self.recent_rows[name] = RecentRows(rows, extent, covariates[name].dtype)
             self.view = with_covariates(model, self.recent_rows)
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -12,7 +12,7 @@ from numba.core import cgutils
 from numba.extending import make_attribute_wrapper, models, overload_method, register_model
 
 from sqmc.arguments import FloatArray
-from sqmc.kernels.fixed import TableType, load_constant, make_table
+from sqmc.kernels.fixed import StreamType, TableType, load_constant, make_table
 from sqmc.kernels.staging import INTEGER, Stage
 
 #: The name, numba type and offset of each member.
@@ -22,7 +22,9 @@ _SCALARS = {float: types.float64, int: types.int64, bool: types.boolean}
 _serial_numbers = itertools.count()
 
 
-def pack_data(data: Mapping[str, Any], covariates: Collection[str]) -> tuple[Layout, FloatArray]:
+def pack_data(
+    data: Mapping[str, Any], covariates: Collection[str], streamed: bool
+) -> tuple[Layout, FloatArray]:
     """Flatten a model's numbers.
 
     A covariate's place holds only where its rows start, the time of the first and their number.
@@ -34,7 +36,8 @@ def pack_data(data: Mapping[str, Any], covariates: Collection[str]) -> tuple[Lay
         if isinstance(value, np.ndarray):
             timed = name in covariates
             shape = (0, *value.shape[1:]) if timed else value.shape
-            layout.append((name, TableType(shape, value.dtype.kind == "i", timed), len(head)))
+            table = StreamType if timed and streamed else TableType
+            layout.append((name, table(shape, value.dtype.kind == "i", timed), len(head)))
             head.extend([0, 0, len(value)] if timed else value.ravel().tolist())
         else:
             layout.append((name, _SCALARS[type(value)], len(head)))

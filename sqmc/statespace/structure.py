@@ -73,7 +73,9 @@ def _arity(model: Any, name: str) -> int | None:
         raise ModelError(f"{type(model).__name__} has no {name} method. Define {forms}.")
     parameters = inspect.signature(method).parameters.values()
     required = sum(item.default is item.empty for item in parameters)
-    if required not in _FORMS[name]:
+    names = [item.name for item in parameters]
+    swapped = "t" in names[1:required] or (name == "observation" and "y" in names[:required])
+    if swapped or required not in _FORMS[name]:
         raise ModelError(f"{type(model).__name__}.{name} must have the form {forms}.")
     return required
 

@@ -71,10 +71,10 @@ def test_a_mistake_is_found(law, message):
 
 def test_a_meaning_that_compiling_changes_is_found():
     class Overflowing(Autoregression):
-        base: int = 10
+        base: int = 10**10
 
         def observation(self, t, x):
-            return Normal(x + self.base**30 / 1e30)
+            return Normal(x + self.base * self.base * self.base / 1e30)
 
     assert "other numbers compiled" in sqmc.check_model(Overflowing()).problems[0]
 

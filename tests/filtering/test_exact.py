@@ -4,7 +4,7 @@ from scipy import stats
 
 import sqmc
 from sqmc import models
-from sqmc.distributions import Binomial, Normal, Poisson
+from sqmc.distributions import Binomial, Categorical, Normal, Poisson
 from tests.cases import (
     Autoregression,
     Bounded,
@@ -107,6 +107,26 @@ def test_the_grid_sums_over_a_whole_number_state():
     first = stats.poisson.pmf(counts, 6) * stats.norm.pdf(5.5, counts)
     second = first @ stats.binom.pmf(counts, counts[:, None], 0.7) * stats.norm.pdf(3.2, counts)
     assert sqmc.grid_filter(Survivors(), [5.5, 3.2]).loglik == pytest.approx(np.log(second.sum()))
+
+
+def test_the_grid_is_the_forward_algorithm_for_regimes():
+    class Regimes(sqmc.Model):
+        moves: np.ndarray = ((0.9, 0.1), (0.3, 0.7))
+
+        def initial(self):
+            return Categorical((0.5, 0.5))
+
+        def transition(self, t, x):
+            return Categorical(self.moves[int(x)])
+
+        def observation(self, t, x):
+            return Normal(x, 1.0)
+
+    exact = 0.5 * stats.norm.pdf(0.2, [0, 1]) @ Regimes().moves @ stats.norm.pdf(1.4, [0, 1])
+    result = sqmc.grid_filter(Regimes(), [0.2, 1.4], bounds=(0, 1))
+    assert result.loglik == pytest.approx(np.log(exact)) and not result.warnings
+    with pytest.raises(ValueError, match="greatest as bounds"):
+        sqmc.grid_filter(Regimes(), [0.2, 1.4])
 
 
 @pytest.mark.parametrize(

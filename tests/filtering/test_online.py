@@ -1,8 +1,10 @@
 import functools
 import pickle
+import sys
 import tracemalloc
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import sqmc
@@ -79,6 +81,30 @@ def test_rows_are_never_silently_ignored_or_rounded():
         sqmc.OnlineFilter(Driven(push=[1, 2])).update(0.0, push=0.5)
 
 
+@pytest.mark.filterwarnings("ignore::sqmc.SlowModelWarning")
+def test_a_covariate_that_is_still_arriving_has_no_length():
+    class Trend(Driven):
+        def observation(self, t, x):
+            return Normal(x + t / len(self.push), 1.0)
+
+    assert sqmc.check_model(Trend(push=PUSH)).path == "compiled"
+    with pytest.raises(ValueError, match="takes a covariate's length"):
+        sqmc.OnlineFilter(Trend(push=PUSH)).update(0.0)
+
+
+def test_an_integer_covariate_can_index_and_na_is_missing():
+    class Seasonal(Driven):
+        effects: np.ndarray = (0.5, -0.5)
+
+        def transition(self, t, x):
+            return Normal(x + self.effects[self.push[t]], 1.0)
+
+    model = Seasonal(push=[0, 1, 0])
+    online = sqmc.OnlineFilter(model, rng=1)
+    found = [online.update(y).increment for y in (0.1, pd.NA, 0.3)]
+    assert found == sqmc.filter(model, [0.1, np.nan, 0.3], rng=1).increments.tolist()
+
+
 def test_twisting_is_refused_and_an_impossible_step_is_named():
     with pytest.raises(ValueError, match="whole series"):
         sqmc.OnlineFilter(Volatility(), proposal="twisted")
@@ -95,6 +121,8 @@ def test_updates_keep_nothing():
     for _ in range(3):
         for _ in range(2000):
             online.update(0.1, push=0.0)
+        # CPython's cache of attribute names, which has a fixed size, fills slowly at each call.
+        (getattr(sys, "_clear_internal_caches", None) or sys._clear_type_cache)()
         sizes.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
     assert sizes[2] - sizes[1] < 2000  # Under a byte an update.

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import sqmc
 from sqmc.distributions import Independent, Laplace, MvNormal, Normal, PointMass, Poisson
@@ -202,6 +202,29 @@ def test_everyday_numpy_compiles_and_keeps_its_meaning(model_class):
     assert one_run(model, y).loglik == pytest.approx(one_run(on_arrays(model), y).loglik, abs=1e-6)
 
 
+@pytest.mark.parametrize("copy", [halved, by_way_of_an_array], ids=["rewritten", "as written"])
+def test_powers_of_integers_mean_what_they_do_in_python(copy):
+    class Powers(Autoregression):
+        n: int = 2
+
+        def observation(self, t, x):
+            shift = 2**-self.n + pow(t + 1, -2) + self.n**70 / 2.0**70
+            return Normal(x + shift, 1 + (t + 1) ** -1 + copy(0.0))
+
+    assert Program(Powers()).compiles
+    mean, scale = 0.25 + 1 / 9 + 1, np.hypot(1, 1 + 1 / 3)
+    exact = sqmc.kalman_filter(Powers(), [np.nan, np.nan, 0.3]).loglik
+    assert exact == pytest.approx(stats.norm.logpdf(0.3, mean, scale))
+
+
+def test_scipys_special_functions_compile():
+    class Logistic(Autoregression):
+        def observation(self, t, x):
+            return Normal(special.expit(x), 1.0)
+
+    assert sqmc.check_model(Logistic()).path == "compiled" and sqmc.check_model(Logistic()).ok
+
+
 def test_new_parameters_reuse_the_code_and_a_changed_global_does_not():
     assert Program(Volatility())._loops is Program(Volatility(phi=0.1))._loops
     namespace = {"Base": Autoregression, "Normal": Normal, "PHI": 0.8}
@@ -268,7 +291,17 @@ def test_an_ill_formed_model_is_explained():
         def transition(self, t, x, u):
             return x
 
+    class Swapped(Autoregression):
+        def transition(self, x, t):
+            return Normal(x)
+
+    class GivenData(Autoregression):
+        def observation(self, t, x, y):
+            return Normal(x)
+
     for model, message in [
+        (Swapped(), r"must have the form transition\(self, t, x\)"),
+        (GivenData(), r"must have the form observation\(self, t, x\)"),
         (Unfinished(), "no transition method"),
         (Shifting(), "must keep one shape"),
         (Undeclared(), "add n_uniforms"),
