@@ -67,8 +67,7 @@ _cached_tables = functools.lru_cache(maxsize=16)(prefix_tables)
 
 def bytes_needed(structure: Structure, n_particles: int) -> int:
     """Return an upper bound on the memory of one run."""
-    n_noise = max(structure.n_uniforms, structure.dimension)
-    return n_particles * (16 * structure.dimension + 4 * n_noise + 104)
+    return n_particles * (16 * structure.dimension + 4 * structure.n_noise + 104)
 
 
 def make_cloud(n_rows: int, n_particles: int) -> Cloud:
@@ -85,7 +84,6 @@ def make_cloud(n_rows: int, n_particles: int) -> Cloud:
 def make_scratch(structure: Structure, n_particles: int) -> Scratch:
     """Allocate the scratch arrays. Pages that a run never touches cost nothing."""
     levels = count_levels(n_particles)
-    n_noise = max(structure.n_uniforms, structure.dimension)
     n_sorted = min(structure.dimension, MAX_SORTED_DIMENSION)
     table = score_table(levels)
     return Scratch(
@@ -98,8 +96,8 @@ def make_scratch(structure: Structure, n_particles: int) -> Scratch:
         trees=np.empty((2, 2 << levels), np.uint32),
         flips=np.empty((1 << levels) // 8 + 1, np.uint64),
         before=np.empty((1 << levels) + 1, np.uint32),
-        tables=_cached_tables(n_noise + 1, levels),
-        cells=np.empty((n_noise, n_particles), np.uint32),
+        tables=_cached_tables(structure.n_noise + 1, levels),
+        cells=np.empty((structure.n_noise, n_particles), np.uint32),
         score_table=table,
         by_cell=np.empty(table.shape[1]),
         scores=np.empty((structure.dimension, n_particles if table.size else 0)),

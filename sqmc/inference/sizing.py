@@ -20,8 +20,7 @@ _LONGEST_JUMP = 16
 
 def largest_size(problem: Problem, n_replicates: int, max_work: float) -> int:
     """Return the largest power of two whose replicates stay within the work cap."""
-    structure = problem.program.structure
-    unit = n_replicates * len(problem.y) * max(structure.dimension, structure.n_uniforms)
+    unit = n_replicates * len(problem.y) * problem.program.structure.n_noise
     return min(1 << max(int(max_work / unit).bit_length() - 1, 0), _LAST_SIZE)
 
 

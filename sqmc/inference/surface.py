@@ -66,8 +66,7 @@ class Surface:
 
     def work(self, n_particles: int) -> int:
         """Return the number of random numbers in one run."""
-        structure = Program(self.model).structure
-        return n_particles * len(self.y) * max(structure.dimension, structure.n_uniforms)
+        return n_particles * len(self.y) * Program(self.model).structure.n_noise
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

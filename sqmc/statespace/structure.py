@@ -48,6 +48,11 @@ class Structure(NamedTuple):
         return math.prod(self.observation_shape)
 
     @property
+    def n_noise(self) -> int:
+        """The most random numbers that a particle takes in one step, the first included."""
+        return max(self.dimension, self.n_uniforms)
+
+    @property
     def state_row(self) -> int:
         return self.dimension
 
@@ -61,7 +66,7 @@ class Structure(NamedTuple):
 
     @property
     def n_rows(self) -> int:
-        return self.noise_row + max(self.dimension, self.n_uniforms, self.n_observed) + 1
+        return self.noise_row + max(self.n_noise, self.n_observed) + 1
 
 
 def _arity(model: Any, name: str) -> int | None:
