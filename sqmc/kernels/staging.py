@@ -12,7 +12,6 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from llvmlite import ir
-from numba import types
 from numba.core import cgutils
 
 DOUBLE = ir.DoubleType()
@@ -125,11 +124,6 @@ class Value:
 
     def __bool__(self) -> bool:
         raise TypeError("a distribution cannot branch on its numbers; use sqmc.maths.where")
-
-    @property
-    def numba_type(self) -> Any:
-        """The type that numba knows this value by."""
-        return types.boolean if self.code.type == FLAG else types.float64
 
 
 def find_stage(operands: Sequence[Any]) -> Stage | None:
