@@ -7,11 +7,18 @@ import pytest
 
 from tests.release import snapshot
 
-RELEASE = Path(__file__).parents[1] / "fixtures" / "release-0.1.0"
+FOLDERS = sorted((Path(__file__).parents[1] / "fixtures").glob("release-*"))
+#: What each release had, by its folder's name.
 SIGNATURES, FLAGS, OUTPUTS = (
-    json.loads((RELEASE / f"{name}.json").read_text())
+    {folder.name: json.loads((folder / f"{name}.json").read_text()) for folder in FOLDERS}
     for name in ("signatures", "flags", "outputs")
 )
+FITS = [
+    pytest.param(name, fit, id=f"{folder.name} {name}")
+    for folder in FOLDERS
+    for path in folder.glob("fits.json")
+    for name, fit in json.loads(path.read_text()).items()
+]
 
 
 def breaks(before, now):
@@ -41,30 +48,40 @@ def test_the_comparison_tells_additions_from_breaks(later, compatible):
     assert (not breaks(before, snapshot.arguments(later))) == compatible
 
 
-def test_every_name_is_still_public_and_takes_the_same_calls():
-    now = snapshot.signatures()
-    assert SIGNATURES.keys() - now.keys() == set()
-    found = {path: breaks(before, now[path]) for path, before in SIGNATURES.items() if before}
+@pytest.mark.parametrize("release", SIGNATURES)
+def test_every_name_is_still_public_and_takes_the_same_calls(release):
+    now, then = snapshot.signatures(), SIGNATURES[release]
+    assert then.keys() - now.keys() == set()
+    found = {path: breaks(before, now[path]) for path, before in then.items() if before}
     assert {path: faults for path, faults in found.items() if faults} == {}
 
 
-def test_every_flag_is_read_as_before():
-    now = snapshot.flags()
-    assert FLAGS.keys() - now.keys() == set()
-    for flag, before in FLAGS.items():
+@pytest.mark.parametrize("release", FLAGS)
+def test_every_flag_is_read_as_before(release):
+    now, then = snapshot.flags(), FLAGS[release]
+    assert then.keys() - now.keys() == set()
+    for flag, before in then.items():
         assert now[flag]["values"] == before["values"], flag
         assert now[flag]["default"] == before["default"], flag
         assert now[flag]["required"] <= before["required"], flag
         assert set(now[flag]["choices"]) >= set(before["choices"]), flag
-    assert [flag for flag in now.keys() - FLAGS.keys() if _is_demanded(flag, now)] == []
+    demanded = [flag for flag in now.keys() - then.keys() if now[flag]["required"]]
+    assert [flag for flag in demanded if flag.split()[0] in OUTPUTS[release]] == []
 
 
-def _is_demanded(flag, now):
-    return now[flag]["required"] and flag.split()[0] in OUTPUTS
+@pytest.mark.parametrize("name", sorted({name for one in OUTPUTS.values() for name in one}))
+def test_json_keys_and_csv_columns_remain(name, tmp_path):
+    now = snapshot.outputs(name, tmp_path)
+    for before in (one[name] for one in OUTPUTS.values() if name in one):
+        for part in ("keys", "columns"):
+            assert set(before[part]) - set(now[part]) == set()
 
 
-@pytest.mark.parametrize("command", OUTPUTS)
-def test_json_keys_and_csv_columns_remain(command, tmp_path):
-    now = snapshot.outputs(command, tmp_path)
-    for part in ("keys", "columns"):
-        assert set(OUTPUTS[command][part]) - set(now[part]) == set()
+@pytest.mark.parametrize(("name", "fit"), FITS)
+def test_a_saved_fit_still_gives_its_parameters(name, fit, tmp_path):
+    (tmp_path / "fit.json").write_text(json.dumps(fit))
+    words = snapshot.COMMAND_LINES[name].replace("--free level_variance", "")
+    found = json.loads(snapshot.printed_by(f"loglik {words} --params fit.json -n 16", tmp_path))
+    # These models are linear and Gaussian, so every run is exact.
+    assert found["value"] == pytest.approx(fit["loglik"]["value"], abs=1e-6)
+    assert not found["warnings"]
