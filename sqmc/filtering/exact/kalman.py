@@ -1,6 +1,8 @@
 """The exact filter and smoother of any model that is linear and Gaussian."""
 
 import dataclasses
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,10 +14,11 @@ from sqmc.filtering.exact.coefficients import LinearLaw
 from sqmc.filtering.exact.coefficients import NoExactFilterError as NoExactFilterError
 from sqmc.filtering.exact.probes import predict
 from sqmc.filtering.exact.square_root import (
-    DIFFUSE_SCALE,
-    INFINITE,
+    CANCELLED,
+    CLEAR,
     Affine,
     Gaussians,
+    Laws,
     filter_steps,
     smooth_steps,
 )
@@ -26,7 +29,7 @@ from sqmc.statespace.compilation.evaluator import Evaluator
 from sqmc.statespace.compilation.program import Program
 from sqmc.statespace.data import index_of, label_warnings, prepare
 from sqmc.statespace.model import Model
-from sqmc.statespace.placement import Placement, unidentified_error
+from sqmc.statespace.placement import Placement, UnidentifiedError, unidentified_error
 from sqmc.statespace.stepping import component_names
 from sqmc.wording import at_step
 
@@ -34,10 +37,6 @@ LOOPS = (MOVE, WEIGH, OBSERVE)
 #: Steps are taken in pieces whose arrays hold about this many numbers, to bound the memory used
 #: and to let Ctrl-C through.
 _PIECE = 2**18
-#: A sum this much smaller than its terms is zero.
-_ROUNDING = 1e-9
-#: The sine of a multiple of pi, up to some thousands, is under this.
-_RESIDUE = 1e-12
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -57,13 +56,13 @@ class KalmanResult(ExactResult):
     smoothed_cov: FloatArray
 
 
-def _check_linear(move: LinearLaw, observation: LinearLaw, laws: Gaussians, stop: int) -> None:
+def _check_linear(move: LinearLaw, observation: LinearLaw, laws: Laws, stop: int) -> None:
     """Refuse a model that departs from its coefficients where the states lie, up to step ``stop``.
 
     ``laws`` holds the filtering laws of the steps, after that of the step before them.
     """
-    previous = Gaussians(laws.mean[:-1], laws.root[:-1])
-    filtered = Gaussians(laws.mean[1:], laws.root[1:])
+    root = np.ascontiguousarray(laws.root[:, :, laws.free.shape[1] :])
+    previous, filtered = Gaussians(laws.mean[:-1], root[:-1]), Gaussians(laws.mean[1:], root[1:])
     predicted = predict(move.coefficients, previous)
     checks = [
         move.first_fault(previous),
@@ -74,100 +73,170 @@ def _check_linear(move: LinearLaw, observation: LinearLaw, laws: Gaussians, stop
         raise min(faults, key=lambda fault: fault[0])[1]
 
 
-def _without_residues(move: Affine, observation: Affine) -> tuple[Affine, Affine]:
-    """Set to zero the coefficients that only rounding keeps from it, such as cos(pi / 2).
-
-    Any coefficient at all would identify a flat direction, with a mean so large that it takes all
-    the later digits. The measures used here do not depend on the components' units.
-    """
-    loops = np.abs(move.slope * move.slope.mT)
-    sizes = np.abs(observation.slope)
-    residues = (loops > 0) & (loops < _RESIDUE**2), sizes < _RESIDUE * sizes.max(axis=0)
-    return (
-        move._replace(slope=np.where(residues[0], 0.0, move.slope)),
-        observation._replace(slope=np.where(residues[1], 0.0, observation.slope)),
+def read_move(evaluator: Evaluator, start: int, n_steps: int) -> LinearLaw:
+    """Return the law of the state at some steps."""
+    return LinearLaw(
+        evaluator, MOVE, start, np.ones((n_steps, evaluator.structure.dimension), bool)
     )
 
 
-def _pieces(n_steps: int, size: int, n_observed: int) -> list[slice]:
-    length = max(_PIECE // (2 * size + n_observed + 1) ** 2, 1)
-    return [slice(start, min(start + length, n_steps)) for start in range(0, n_steps, length)]
+def reach_of(observations: Iterable[LinearLaw]) -> FloatArray:
+    """Return the largest that each of the observation's coefficients gets, (k, 2d)."""
+    return np.fmax.reduce([np.fmax.reduce(np.abs(one.coefficients.slope)) for one in observations])
+
+
+def flat_move(move: LinearLaw) -> Affine:
+    """Return a move in which step 0 copies its diffuse components from a state before it."""
+    intercept, slope, root = move.coefficients
+    # Only rounding keeps a coefficient such as sin(pi) from zero, and it would identify a flat
+    # direction. The product around a loop of two components does not depend on their units.
+    loops = np.abs(slope * slope.mT)
+    slope, root = np.where((loops > 0) & (loops < CANCELLED**2), 0.0, slope), root.copy()
+    if move.start == 0:
+        slope[0], root[0, list(move.evaluator.structure.diffuse)] = np.eye(move.size), 0.0
+    return Affine(intercept, slope, root)
+
+
+def _blank_laws(n_steps: int, size: int, q: int) -> Laws:
+    shapes = (size,), (size, q + size), (q,), (q, q + 1), (q + size, q)
+    types = float, float, bool, float, float
+    return Laws(*(np.zeros((n_steps, *one), kind) for one, kind in zip(shapes, types, strict=True)))
+
+
+class _Piece(NamedTuple):
+    """What the filter found over n steps. Its ``laws`` start with those of the step before."""
+
+    lines: tuple[Affine, Affine, FloatArray, FloatArray]
+    laws: Laws
+    backward: Affine
+    increments: FloatArray
+
+    def settled(self) -> tuple[Laws, FloatArray]:
+        """Return the laws and increments that each step would have if it were the last."""
+        waiting = np.flatnonzero(self.laws.deferred[1:].any(axis=(1, 2)))
+        if not waiting.size:
+            return self.laws, self.increments
+        laws, increments = Laws(*map(np.copy, self.laws)), self.increments.copy()
+        *model, y = self.lines
+        nothing = Affine(*(part[:0] for part in self.backward))
+        filter_steps(*model, y[: waiting[-1] + 1], self.laws, laws, nothing, increments, 0)
+        return laws, increments
+
+
+def _forward(program: Program, y: FloatArray, smooths: bool) -> Iterator[_Piece]:
+    """Run the filter. A piece has columns for the flat unknowns if any is free as it starts."""
+    size, q = program.structure.dimension, len(program.structure.diffuse)
+    if q:
+        program = program.placed(Placement.standard(program.structure))
+    evaluator, length = Evaluator(program, LOOPS, 1), _PIECE // (2 * size + y.shape[1] + 1) ** 2 + 1
+    observations: Iterable[LinearLaw] = (
+        LinearLaw(evaluator, OBSERVE, start, ~np.isnan(y[start : start + length]))
+        for start in range(0, len(y), length)
+    )
+    before, reach = None, np.zeros((0, 0))
+    if q:  # A coefficient is weak beside what it will be at any later step.
+        reach = reach_of(observations := list(observations))
+    for observation in observations:
+        check_stop()
+        start, rows = observation.start, y[observation.start :][:length]
+        move = read_move(evaluator, start, len(rows))
+        laws = _blank_laws(len(rows) + 1, size, q)
+        if before is not None:
+            for part, earlier in zip(laws, before, strict=True) if q else ():
+                part[0] = earlier[-1]
+            laws.mean[0], laws.root[0, :, q:] = before.mean[-1], before.root[-1, :, -size:]
+        elif q:
+            laws.root[0, program.structure.diffuse, range(q)], laws.free[0] = 1.0, True
+        lines = flat_move(move) if q else move.coefficients, observation.coefficients, reach, rows
+        n_kept, width = len(rows) * smooths, q + size
+        backward = Affine(np.zeros((n_kept, width)), *np.zeros((2, n_kept, width, width)))
+        increments = np.empty(len(rows))
+        n_taken = filter_steps(*lines, laws, laws, backward, increments, len(y) - 1 - start)
+        _check_linear(move, observation, laws, start + n_taken)
+        if n_taken < len(rows):
+            raise ValueError(
+                f"The observation {at_step(start + n_taken)} has a singular covariance, and so no "
+                "density. Give it some noise."
+            )
+        yield _Piece(lines, laws, backward, increments)
+        before, q = laws, q * bool(laws.free[-1].any())
+
+
+class Solution(NamedTuple):
+    """The filter's findings. The state is ``mean + root @ normals + flat @ unknowns``."""
+
+    increments: FloatArray
+    filtered: Gaussians
+    #: (n, d, q), for the first n steps. After them nothing is flat.
+    flat: FloatArray
+    #: Each piece's states in terms of (unknowns, z), and the smoother's steps for those.
+    pieces: list[tuple[Gaussians, Affine]]
+
+    def covariances(self) -> FloatArray:
+        """Return the filter's covariances, (T, d, d), infinite where a start is still flat."""
+        cov, growth = self.filtered.root @ self.filtered.root.mT, self.flat @ self.flat.mT
+        grows = np.abs(growth) > CLEAR * (np.abs(self.flat) @ np.abs(self.flat).mT)
+        cov[: len(grows)][grows] = np.copysign(np.inf, growth[grows])
+        return cov
+
+    def smoothed(self) -> Gaussians:
+        """Return the laws given all the observations."""
+        (n_steps, size), widest = self.filtered.mean.shape, self.pieces[0][0].root.shape[2]
+        smoothed = Gaussians(np.empty((n_steps, size)), np.zeros((n_steps, size, widest)))
+        z_mean, z_root = np.zeros(size), np.eye(size)
+        for states, backward in reversed(self.pieces):
+            check_stop()
+            if n_unknowns := states.root.shape[2] - len(z_mean):  # They have been solved for.
+                z_mean, z_root = np.pad(z_mean, (n_unknowns, 0)), np.pad(z_root, (n_unknowns, 0))
+            n_steps -= len(states.mean)
+            smooth_steps(
+                states, backward, z_mean, z_root, Gaussians(*(part[n_steps:] for part in smoothed))
+            )
+        return smoothed
+
+
+def _unidentified(program: Program, pieces: list[_Piece]) -> UnidentifiedError:
+    """Trace the unknowns that are still free back to the components that they started as."""
+    free = pieces[-1].laws.free[-1]
+    effects = terms = np.eye(len(free))[:, free]
+    for piece in reversed(pieces):
+        for slope in piece.backward.slope[::-1, : len(free), : len(free)]:
+            effects, terms = slope @ effects, np.abs(slope) @ terms
+    loose = (np.abs(effects) > CLEAR * terms).any(axis=1)
+    return unidentified_error(program.model, np.array(program.structure.diffuse)[loose])
 
 
 @np.errstate(all="ignore")  # A model that is not linear overflows before it is refused.
-def _filter(program: Program, y: FloatArray, smooths: bool) -> tuple[FloatArray, Gaussians, Affine]:
-    """Return the log-likelihood's terms, the filtering laws and, if asked, the smoother's steps."""
-    n_diffuse = len(program.structure.diffuse)
-    if n_diffuse:
-        program = program.placed(Placement(np.zeros(n_diffuse), np.full(n_diffuse, DIFFUSE_SCALE)))
-    evaluator = Evaluator(program, LOOPS, 1)
-    n_steps, size = len(y), evaluator.structure.dimension
-    increments = np.empty(n_steps)
-    # Row 0 stands for the step before the first, which the initial law ignores.
-    laws = Gaussians(np.zeros((n_steps + 1, size)), np.zeros((n_steps + 1, size, size)))
-    n_kept = n_steps if smooths else 0
-    backward = Affine(np.empty((n_kept, size)), *np.empty((2, n_kept, size, size)))
-    for piece in _pieces(n_steps, size, y.shape[1]):
-        check_stop()
-        move = LinearLaw(evaluator, MOVE, piece.start, np.ones((len(y[piece]), size), bool))
-        observation = LinearLaw(evaluator, OBSERVE, piece.start, ~np.isnan(y[piece]))
-        own_laws = Gaussians(*(part[piece.start : piece.stop + 1] for part in laws))
-        own_backward = Affine(*(part[piece] for part in backward))
-        lines = move.coefficients, observation.coefficients
-        n_taken, n_diffuse = filter_steps(
-            *(_without_residues(*lines) if n_diffuse else lines),
-            y[piece],
-            own_laws,
-            own_backward,
-            increments[piece],
-            n_diffuse,
-        )
-        stop = piece.start + n_taken
-        _check_linear(move, observation, own_laws, stop)
-        if stop < piece.stop:
-            raise ValueError(
-                f"The observation {at_step(stop)} has a singular covariance, and so no density. "
-                "Give it some noise."
-            )
-    filtered = Gaussians(laws.mean[1:], laws.root[1:])
-    if n_diffuse and not smooths:  # Only the smoother can name the components.
-        return _filter(program, y, smooths=True)
-    if n_diffuse:
-        unknown = np.abs(_smooth(filtered, backward).root[0]).max(axis=1) > INFINITE
-        raise unidentified_error(program.model, np.flatnonzero(unknown))
-    return increments, filtered, backward
+def solve(program: Program, y: FloatArray) -> Solution:
+    """Filter observations (T, k), or raise as `kalman_filter` does."""
+    pieces, size = list(_forward(program, y, smooths=True)), program.structure.dimension
+    if pieces[-1].laws.free[-1].any():
+        raise _unidentified(program, pieces)
+    laws, settled = zip(*(piece.settled() for piece in pieces), strict=True)
+    increments = np.concatenate([piece.increments for piece in pieces])
+    q = len(program.structure.diffuse)
+    flat = np.concatenate([one.root[1:, :, :q] for one in laws if one.free.shape[1] == q])
+    return Solution(
+        # The likelihood so far is that of the earlier steps, and of this one settled.
+        increments + np.diff(np.concatenate(settled) - increments, prepend=0.0),
+        Gaussians(
+            np.concatenate([one.mean[1:] for one in laws]),
+            np.concatenate([one.root[1:, :, -size:] for one in laws]),
+        ),
+        flat[: np.flatnonzero(flat.any(axis=(1, 2))).max(initial=-1) + 1],
+        [(Gaussians(one.laws.mean[1:], one.laws.root[1:]), one.backward) for one in pieces],
+    )
 
 
-def _covariances(root: FloatArray, diffuse: bool) -> FloatArray:
-    """Return the covariances of some roots, (T, d, d), infinite where a start is still flat."""
-    if not diffuse:
-        return root @ root.mT
-    infinite = np.abs(root) > INFINITE
-    finite, flat = np.where(infinite, 0.0, root), np.where(infinite, root / DIFFUSE_SCALE, 0.0)
-    growth = flat @ flat.mT
-    grows = np.abs(growth) > _ROUNDING * (np.abs(flat) @ np.abs(flat).mT)
-    return np.where(grows, np.copysign(np.inf, growth), finite @ finite.mT)
-
-
+@np.errstate(all="ignore")
 def log_likelihood(program: Program, y: FloatArray) -> float:
     """Return the log-likelihood of observations (T, k), or raise as `kalman_filter` does."""
-    return float(_filter(program, y, smooths=False)[0].sum())
-
-
-def _smooth(filtered: Gaussians, backward: Affine) -> Gaussians:
-    n_steps, size = filtered.mean.shape
-    smoothed = Gaussians(*map(np.empty_like, filtered))
-    z_mean, z_root = np.zeros(size), np.eye(size)
-    for piece in reversed(_pieces(n_steps, size, 0)):
-        check_stop()
-        smooth_steps(
-            Gaussians(*(part[piece] for part in filtered)),
-            Affine(*(part[piece] for part in backward)),
-            z_mean,
-            z_root,
-            Gaussians(*(part[piece] for part in smoothed)),
-        )
-    return smoothed
+    total = 0.0
+    for piece in _forward(program, y, smooths=False):
+        total += float(piece.increments.sum())
+    if piece.laws.free[-1].any():
+        raise _unidentified(program, list(_forward(program, y, smooths=True)))
+    return total
 
 
 def kalman_filter(model: Model, y: ArrayLike) -> KalmanResult:
@@ -205,19 +274,18 @@ def kalman_filter(model: Model, y: ArrayLike) -> KalmanResult:
             f"The Kalman filter needs a Gaussian law at step 0, but {type(model).__name__}'s state "
             "there is simulated. Return that law from initial(self), or use sqmc.loglik."
         )
-    check_memory(56 * n_steps * size**2, "The Kalman filter", "Use a shorter series.")
-    increments, filtered, backward = _filter(program, values, smooths=True)
-    smoothed = _smooth(filtered, backward)
+    check_memory(72 * n_steps * size**2, "The Kalman filter", "Use a shorter series.")
+    solution = solve(program, values)
+    smoothed, cov = solution.smoothed(), solution.covariances()
     conflicts = conflict_given(program, smoothed.mean[0], smoothed.root[0], exact=True)
-    cov = _covariances(filtered.root, bool(program.structure.diffuse))
     return KalmanResult(
-        mean=filtered.mean,
+        mean=solution.filtered.mean,
         var=np.einsum("tii->ti", cov).copy(),
         index=index_of(y),
         components=component_names(model),
         warnings=(*label_warnings(model, y), *warn(conflicts)),
-        loglik=float(increments.sum()),
-        increments=increments,
+        loglik=float(solution.increments.sum()),
+        increments=solution.increments,
         cov=cov,
         smoothed_mean=smoothed.mean,
         smoothed_var=np.square(smoothed.root).sum(axis=2),

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from sqmc.arguments import FloatArray
 from sqmc.compiler.calling import WIDTH, Frame, call_loop
 from sqmc.compiler.jit import kernel, lean_kernel
-from sqmc.filtering.exact.square_root import INFINITE, Affine, Gaussians
+from sqmc.filtering.exact.square_root import Affine, Gaussians
 
 #: What `draw_at` found.
 DRAWN, RAISED, UNDEFINED = range(3)
@@ -75,8 +75,7 @@ def spread_over(laws: Gaussians, points: FloatArray, first_row: int) -> None:
         for j in range(size):
             spread = 0.0
             for k in range(n_columns):
-                if abs(laws.root[step, j, k]) < INFINITE:
-                    spread = max(spread, abs(laws.root[step, j, k]))
+                spread = max(spread, abs(laws.root[step, j, k]))
             row = points[step, first_row + j]
             for i in range(len(row)):
                 row[i] = laws.mean[step, j] + spread * row[i]

@@ -11,7 +11,7 @@ from sqmc.filtering.accuracy import Moments
 from sqmc.filtering.clouds import Weighted
 from sqmc.filtering.exact import kalman
 from sqmc.filtering.exact.coefficients import LinearLaw
-from sqmc.filtering.exact.square_root import DIFFUSE_SCALE, INFINITE, Affine, Gaussians
+from sqmc.filtering.exact.square_root import CANCELLED, Gaussians
 from sqmc.filtering.run import Run
 from sqmc.interrupts import check_stop
 from sqmc.maths import ndtri
@@ -23,8 +23,10 @@ from sqmc.statespace.placement import Placement
 _CENTRED = 64
 #: The Kalman filter keeps several matrices a step. Past this many entries each, particles serve.
 _MOST_ENTRIES = 2**24
-#: A curve's difference, and a sum, are taken for zero if this small beside their terms.
-_FLAT, _CANCELLED = 1e-7, 1e-13
+#: A curve's difference is taken for zero if this small beside its terms.
+_FLAT = 1e-7
+#: Draws from a flat law have this spread, which no plot will try to show.
+_VAST = 2.0**500
 
 
 def _stratified_normals(generator: np.random.Generator, size: int, count: int) -> FloatArray:
@@ -34,11 +36,12 @@ def _stratified_normals(generator: np.random.Generator, size: int, count: int) -
     return normals - normals.mean(axis=1, keepdims=True) * (count >= _CENTRED)
 
 
-@np.errstate(over="ignore")
-def _moments(laws: Gaussians) -> Moments:
-    """Return the moments. A variance is infinite until the data have fixed a diffuse start."""
+def _moments(laws: Gaussians, flat: FloatArray | None = None) -> Moments:
+    """Return the moments. A variance is infinite where the first steps are still ``flat``."""
     variances = np.square(laws.root).sum(axis=2)
-    return Moments(laws.mean, np.where(variances > INFINITE**2, np.inf, variances))
+    if flat is not None:
+        variances[: len(flat)][flat.any(axis=2)] = np.inf
+    return Moments(laws.mean, variances)
 
 
 @np.errstate(invalid="ignore")
@@ -49,57 +52,68 @@ def normal_quantiles(moments: Moments, probabilities: FloatArray) -> FloatArray:
 
 
 class Exact(NamedTuple):
-    """The Kalman filter's findings. See `square_root` for the smoother's steps."""
+    """The Kalman filter's findings."""
 
     program: Program
-    increments: FloatArray
-    laws: Gaussians
-    backward: Affine
+    solution: kalman.Solution
+
+    @property
+    def increments(self) -> FloatArray:
+        return self.solution.increments
 
     @property
     def filtered(self) -> Moments:
-        return _moments(self.laws)
+        return _moments(self.solution.filtered, self.solution.flat)
 
     @property
     def smoothed(self) -> Moments:
-        return _moments(kalman._smooth(self.laws, self.backward))
+        return _moments(self.solution.smoothed())
 
     def clouds(self, n_particles: int, seed: int) -> Iterator[tuple[int, Weighted]]:
         """Yield each step, with draws from its filtering law."""
         generator, weights = np.random.default_rng(seed), np.full(n_particles, 1 / n_particles)
-        normals = _stratified_normals(generator, self.laws.mean.shape[1], n_particles)
-        for time, (mean, root) in enumerate(zip(*self.laws, strict=True)):
-            yield time, Weighted(mean[:, None] + root @ normals, weights)
+        _, size, n_unknowns = (flat := self.solution.flat).shape
+        normals = _stratified_normals(generator, size + n_unknowns, n_particles)
+        for time, (mean, root) in enumerate(zip(*self.solution.filtered, strict=True)):
+            spread = _VAST * flat[time] @ normals[size:] if time < len(flat) else 0.0
+            yield time, Weighted(mean[:, None] + root @ normals[:size] + spread, weights)
 
     def paths(self, n_paths: int, n_kept: int, seed: int) -> FloatArray:
         """Return the last steps of paths given all the data, (P, n_kept, d), drawn backwards."""
-        generator, (n_steps, size) = np.random.default_rng(seed), self.laws.mean.shape
+        generator, size = np.random.default_rng(seed), self.program.structure.dimension
         paths, z = np.empty((n_paths, n_kept, size)), _stratified_normals(generator, size, n_paths)
-        for time in range(n_steps - 1, n_steps - n_kept - 1, -1):
+        steps = (
+            step
+            for states, backward in reversed(self.solution.pieces)
+            for step in zip(*(part[::-1] for part in (*states, *backward)), strict=True)
+        )
+        for time, (mean, factor, intercept, slope, root) in zip(range(n_kept), steps, strict=False):
             check_stop()
-            paths[:, time - n_steps] = self.laws.mean[time] + (self.laws.root[time] @ z).T
-            intercept, slope, root = (part[time] for part in self.backward)
-            z = intercept[:, None] + slope @ z + root @ _stratified_normals(generator, *z.shape)
+            # Unknowns that have been solved for are left out, and so are normals with no effect.
+            paths[:, -1 - time] = mean + (factor[:, -len(z) :] @ z).T
+            root = root[:, root.any(axis=0)]
+            noise = root @ _stratified_normals(generator, root.shape[1], n_paths)
+            z = intercept[:, None] + slope[:, -len(z) :] @ z + noise
         return paths
 
     @np.errstate(all="ignore")
     def predictions(self) -> Moments:
         """Return the moments of each observation given those before it, (T, k)."""
-        (n_steps, size), n_observed = self.laws.mean.shape, self.program.structure.n_observed
-        n_diffuse = len(self.program.structure.diffuse)
-        flat = Placement(np.zeros(n_diffuse), np.full(n_diffuse, DIFFUSE_SCALE))
-        evaluator = Evaluator(self.program.placed(flat), (MOVE, WEIGH, OBSERVE), 1)
-        move = LinearLaw(evaluator, MOVE, 0, np.ones((n_steps, size), bool)).coefficients
-        seen = LinearLaw(evaluator, OBSERVE, 0, np.ones((n_steps, n_observed), bool)).coefficients
-        mean, root = (np.concatenate([np.zeros_like(part[:1]), part[:-1]]) for part in self.laws)
+        structure, (_, filtered, flat, _) = self.program.structure, self.solution
+        n_steps, size = filtered.mean.shape
+        evaluator = Evaluator(self.program.placed(Placement.standard(structure)), kalman.LOOPS, 1)
+        law = LinearLaw(evaluator, OBSERVE, 0, np.ones((n_steps, structure.n_observed), bool))
+        move, seen = kalman.flat_move(kalman.read_move(evaluator, 0, n_steps)), law.coefficients
+        mean, root = (np.concatenate([np.zeros_like(part[:1]), part[:-1]]) for part in filtered)
         on_state = seen.slope[:, :, size:]
         on_previous = seen.slope[:, :, :size] + on_state @ move.slope
-        inherited = on_previous @ root
-        # What is left when infinite columns cancel is rounding error.
-        inherited[np.abs(inherited) < _CANCELLED * (np.abs(on_previous) @ np.abs(root))] = 0.0
         centre = on_previous @ mean[:, :, None] + on_state @ move.intercept[:, :, None]
-        roots = np.concatenate([inherited, on_state @ move.root, seen.root], axis=2)
-        return _moments(Gaussians(seen.intercept + centre[:, :, 0], roots))
+        roots = np.concatenate([on_previous @ root, on_state @ move.root, seen.root], axis=2)
+        flat = np.concatenate([np.eye(size)[None, :, structure.diffuse], flat])[:n_steps]
+        reach, n_flat = kalman.reach_of([law]), len(flat)
+        terms = (reach[:, :size] + reach[:, size:] @ np.abs(move.slope[:n_flat])) @ np.abs(flat)
+        unknown = np.abs(on_previous[:n_flat] @ flat) > CANCELLED * terms
+        return _moments(Gaussians(seen.intercept + centre[:, :, 0], roots), unknown)
 
 
 def exact_states(program: Program, y: FloatArray) -> Exact | None:
@@ -111,7 +125,7 @@ def exact_states(program: Program, y: FloatArray) -> Exact | None:
     if program.compiles and program.failure(kalman.LOOPS):  # As when a law has no ppf.
         return None
     try:
-        return Exact(program, *kalman._filter(program, y, smooths=True))
+        return Exact(program, kalman.solve(program, y))
     except ValueError:  # A fault in the model is met again by the particles, which report it.
         return None
 
