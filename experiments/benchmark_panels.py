@@ -23,7 +23,7 @@ from experiments.panel_models import (
     exact_counts,
     simulated_counts,
 )
-from sqmc.inference.estimator import Execution
+from sqmc.replication.running import Execution
 from sqmc.inference.loglik import pool
 from sqmc.inference.panels.estimator import checked_estimator
 

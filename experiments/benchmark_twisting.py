@@ -13,7 +13,7 @@ from experiments.published_models import Analysis, Reference
 from sqmc import models
 from sqmc.filtering.proposals import likelihood_proposal
 from sqmc.inference.estimator import Estimator
-from sqmc.inference.replicates import log_mean
+from sqmc.filtering.replicates import log_mean
 
 N_PARTICLES = 1024
 

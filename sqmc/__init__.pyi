@@ -1,12 +1,12 @@
 from . import distributions, integration, maths, models, replication
 from .errors import ModelError, ReliabilityWarning, SlowModelWarning
-from .filtering.exact.grid import GridResult, grid_filter
 from .filtering.exact.kalman import KalmanResult, kalman_filter
 from .filtering.online import OnlineFilter, StepSummary
 from .filtering.results import Draws, ExactResult, FilterResult, Forecast, Marginals, SmoothResult
 from .filtering.states.batch import filter
 from .filtering.states.by_unit import PanelResult
 from .filtering.states.forecasting import forecast
+from .filtering.states.grid_filter import GridResult, grid_filter
 from .filtering.states.smoothing import smooth
 from .inference.bayes.importance.posterior import posterior
 from .inference.bayes.importance.result import PosteriorResult

@@ -1,5 +1,7 @@
 """Reads the signs of trouble in a filter's per-step summaries."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from sqmc.arguments import FloatArray
@@ -63,7 +65,7 @@ def run_messages(increments: FloatArray, ess: FloatArray, n_particles: int) -> l
     return impossible + collapse_messages(ess, n_particles)
 
 
-def lost_mass_warnings(loglik: float, pilots: tuple[float, ...]) -> list[str]:
+def lost_mass_warnings(loglik: float, pilots: Sequence[float]) -> list[str]:
     """Return a warning if a log-likelihood is far below what some pilot found.
 
     Runs that all miss the same mass agree with each other, however many particles they have. But

@@ -13,8 +13,9 @@ from sqmc.errors import warn
 from sqmc.filtering.accuracy import SMALLER, accuracy_at, disagreement
 from sqmc.filtering.clouds import SparingRun, Weighted
 from sqmc.filtering.health import collapse_limit, collapse_messages, impossible_message, upset_limit
-from sqmc.filtering.proposals import check_proposal, likelihood_proposal, untwisted
-from sqmc.filtering.run import check_run
+from sqmc.filtering.planner import check_proposal, plan
+from sqmc.filtering.run import check_run, untwisted
+from sqmc.filtering.solvers.problem import Goal, Problem
 from sqmc.filtering.step import INCREMENT
 from sqmc.filtering.stream import Stream
 from sqmc.filtering.tracking import Tracker
@@ -239,7 +240,7 @@ class OnlineFilter:
             program = Program(self.model.replace(**covariates))
         except ValueError:  # The model refuses covariates as short as these.
             return None, -math.inf
-        proposal = likelihood_proposal(program, y, "auto")
+        proposal = plan(Problem(program, y, Goal.PARTICLES)).proposal
         seed = derive_seed(self._run.settings.seed, len(y))
         sparing = SparingRun(program, self.n_particles, self.method, proposal, seed)
         if sum(1 for _ in sparing.steps(y)) < len(y):

@@ -34,16 +34,15 @@ class Proposal(NamedTuple):
 
     name: str
     twist: Twist | None = None
-    #: Reasons to distrust a likelihood from this proposal, whatever its replicates show.
-    warnings: tuple[str, ...] = ()
-    #: Why this one was used, as a clause.
-    reason: str = ""
-    #: The log-likelihoods of any pilots that fitted it, whose exponentials are unbiased too.
-    pilots: tuple[float, ...] = ()
     #: Where any diffuse components start.
     placement: Placement | None = None
-    #: (2, d): the limits of states that fit a shift in the data, where particles may not follow.
-    beyond_reach: FloatArray | None = None
+
+
+def untwisted(program: Program) -> Proposal:
+    """Return the model's own proposal if it can be used, and otherwise the bootstrap."""
+    structure = program.structure
+    usable = not structure.simulator if structure.guided else structure.guided_start
+    return Proposal("guided" if usable else "bootstrap")
 
 
 def check_run(program: Program, n_particles: Any, method: Any, n_at_once: int = 1) -> int:

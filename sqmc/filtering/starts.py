@@ -13,6 +13,7 @@ import numpy as np
 
 from sqmc.arguments import FloatArray
 from sqmc.compiler.calling import MOVE, WEIGH
+from sqmc.filtering.probing import attempt
 from sqmc.filtering.twisting.diffuse import WIDE, locate
 from sqmc.filtering.twisting.gaussian_fit import fit_gaussian, settle, why_not_gaussian
 from sqmc.filtering.twisting.gaussian_fitters import first_law
@@ -138,9 +139,7 @@ def start_warnings(program: Program, y: FloatArray, far: float = FAR) -> list[st
         return []
     first = int(np.isnan(y).all(axis=1).argmin())
     early = y[: first + _N_STEPS + 2 * structure.dimension]
-    try:
-        with np.errstate(all="ignore"):
-            warnings = _by_gaussian_fit(program, early, far)
-            return _by_first_observation(program, y, far) if warnings is None else warnings
-    except (ArithmeticError, LookupError, ValueError):
-        return []  # The probes go where the model may never go, and a real fault recurs.
+    warnings = attempt(_by_gaussian_fit, program, early, far)
+    if warnings is None:
+        warnings = attempt(_by_first_observation, program, y, far)
+    return warnings if isinstance(warnings, list) else []

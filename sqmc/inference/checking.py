@@ -15,10 +15,10 @@ from sqmc.compiler.calling import MOVE, OBSERVE, TIME, WEIGH
 from sqmc.distributions.base import Distribution
 from sqmc.distributions.frozen import as_distribution
 from sqmc.errors import ModelError, SlowModelWarning
-from sqmc.filtering.exact.likelihood import has_few_states
 from sqmc.filtering.health import first_impossible_step, impossible_message
-from sqmc.filtering.proposals import likelihood_proposal, untwisted
-from sqmc.filtering.run import Run
+from sqmc.filtering.planner import plan
+from sqmc.filtering.run import Run, untwisted
+from sqmc.filtering.solvers.problem import Goal, Problem
 from sqmc.filtering.step import INCREMENT
 from sqmc.maths import ndtri
 from sqmc.statespace.compilation.cross_check import cross_check_on
@@ -81,9 +81,7 @@ def _notes(program: Program) -> tuple[str, ...]:
 
 def _proposal_note(program: Program, y: FloatArray, source: str) -> str:
     """Say what the default proposal really is, which depends on the data."""
-    if has_few_states(program, y):
-        return f"On {source}, the likelihood's proposal is grid: that filter is exact here."
-    chosen = likelihood_proposal(program, y, "auto")
+    chosen = plan(Problem(program, y, Goal.LIKELIHOOD))
     return f"On {source}, the likelihood's proposal is {chosen.name}: {chosen.reason}."
 
 
@@ -207,8 +205,8 @@ def _problems(program: Program, series: FloatArray, seed: int) -> Iterator[tuple
 def _data_problems(model: Model, y: ArrayLike, seed: int) -> Iterator[tuple[str, str]]:
     """Filter the data, and yield what goes wrong."""
     program, values = prepare(model, y)
-    diffuse = program.structure.diffuse
-    proposal = likelihood_proposal(program, values, "auto") if diffuse else untwisted(program)
+    goal = Goal.PARTICLES if program.structure.diffuse else Goal.FILTERING
+    proposal = plan(Problem(program, values, goal)).proposal
     run, gaps = Run(program, _DATA_PARTICLES, "sqmc", proposal, seed), np.isnan(values)
     try:
         summaries = run.over(values)

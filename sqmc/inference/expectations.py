@@ -1,6 +1,5 @@
 """Functions of filtering means, and Bayes factors, by the delta method."""
 
-import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -19,9 +18,13 @@ from sqmc.arguments import (
 )
 from sqmc.errors import warn
 from sqmc.filtering.health import impossible_error, lost_mass_warnings
-from sqmc.inference.estimator import Estimator
+from sqmc.filtering.planner import plan
+from sqmc.filtering.replicates import Replicates, RunSummary, summarise_run
+from sqmc.filtering.run import check_run
+from sqmc.filtering.solvers.plans import Plan
+from sqmc.filtering.solvers.problem import Goal, Problem
+from sqmc.inference.estimator import Estimator, execution_for
 from sqmc.inference.loglik import pool
-from sqmc.inference.replicates import Replicates, RunSummary, summarise_run
 from sqmc.kernels.random_bits import derive_seed
 from sqmc.replication.delta import Gradient, MeanFunction, check_function, linearise
 from sqmc.replication.estimate import Estimate
@@ -42,17 +45,24 @@ class _Means(NamedTuple):
     #: One value that f took, and at how many particles it took any other.
     usual: FloatArray
     n_unusual: FloatArray
-    #: The effective number of particles, or zero if they all stand for one state.
+    #: The effective number of particles, or zero if they are one state or an exact sum's states.
     n_effective: float
 
 
 def _run_for_means(
-    estimator: Estimator, f: Callable[[FloatArray], Any], n_particles: int, seed: int, index: int
+    chosen: Plan, f: Callable[[FloatArray], Any], n_particles: int, seed: int, index: int
 ) -> _Means:
-    run = estimator.new_run(n_particles, derive_seed(seed, index))
-    summary = summarise_run(run.over(estimator.y))
-    weights = run.weights
-    states = run.particles.T.reshape(-1, *estimator.program.structure.state_shape).copy()
+    seed = derive_seed(seed, index)
+    if chosen.states and chosen.answer:
+        summary, (particles, weights) = (
+            chosen.answer,
+            chosen.states.cloud(len(chosen.y) - 1, n_particles, seed),
+        )
+    else:
+        run = chosen.new_run(n_particles, seed)
+        summary, particles, weights = summarise_run(run.over(chosen.y)), run.particles, run.weights
+    states = particles.T.reshape(-1, *chosen.program.structure.state_shape).copy()
+    n_particles = len(states)
     values = real_array("The result of f", f(states))
     if values.ndim not in (1, 2) or len(values) != n_particles:
         raise ValueError(
@@ -66,7 +76,8 @@ def _run_for_means(
     held = values[counted] if counted.any() else np.zeros_like(values[:1])
     usual = np.partition(held, len(held) // 2, axis=0)[len(held) // 2]
     varies = counted.any() and (states[counted] != states[counted][0]).any()
-    n_effective = float(varies / (weights @ weights))
+    summed = chosen.states is not None and np.array_equal(states, np.round(states))
+    n_effective = float((varies and not summed) / (weights @ weights))
     return _Means(summary, means, usual, (held != usual).sum(axis=0), n_effective)
 
 
@@ -148,13 +159,13 @@ def expectation(
         raise TypeError(f"f must be a function of an array of states, not {f!r}.")
     if g is not None:
         check_function(g)
-    estimator = Estimator.checked(model, y, n_particles, method, proposal, choose=False)
-    n_steps = len(estimator.y)
+    estimator = Estimator.checked(model, y, n_particles, method, proposal)
+    program, n_steps = estimator.program, len(estimator.y)
     last = check_count("time", time, -n_steps, n_steps - 1) % n_steps
-    estimator = dataclasses.replace(estimator, y=estimator.y[: last + 1]).with_proposal()
-    execution = estimator.execution(workers, executor, progress)
-    n_particles = estimator.check_size(n_particles, n_replicates, execution)
-    task = functools.partial(_run_for_means, estimator, f, n_particles, seed)
+    chosen = plan(Problem(program, estimator.y[: last + 1], Goal.PATHS, proposal, method))
+    execution = execution_for(program, workers, executor, progress)
+    n_particles = check_run(program, n_particles, method, min(execution.workers, n_replicates))
+    task = functools.partial(_run_for_means, chosen, f, n_particles, seed)
     results = execution.map(task, n_replicates)
     replicates = Replicates([run.summary for run in results], n_particles)
     logliks = replicates.logliks
@@ -177,7 +188,7 @@ def expectation(
         if g is None:  # For an event, the bound is an interval.
             low = np.where(rare & (usual == 1), np.minimum(low, 1 - bound), low)[()]
             high = np.where(rare & (usual == 0), np.maximum(high, bound), high)[()]
-    lost = lost_mass_warnings(float(logliks.max()), estimator.proposal.pilots)
+    lost = lost_mass_warnings(float(logliks.max()), chosen.evidence)
     return Estimate(
         value=value,
         stderr=stderr,
@@ -185,7 +196,7 @@ def expectation(
         high=high,
         level=level,
         replicates=means,
-        warnings=warn([*estimator.proposal.warnings, *lost, *replicates.warnings(), *warnings]),
+        warnings=warn([*chosen.warnings, *lost, *replicates.warnings(), *warnings]),
     )
 
 
@@ -230,9 +241,12 @@ def log_bayes_factor(
     estimates = []
     rounding = 0.0
     for estimator in estimators:
-        execution = estimator.execution(workers, executor, progress)
-        replicates = estimator.replicate(n_particles, n_replicates, seed, execution)
-        estimates.append(pool(estimator, replicates, level))
+        execution, chosen = (
+            execution_for(estimator.program, workers, executor, progress),
+            estimator.plan(),
+        )
+        replicates = chosen.replicate(n_particles, n_replicates, seed, execution)
+        estimates.append(pool(chosen, replicates, level))
         rounding += replicates.rounding
     first, second = estimates
     if first.value == second.value == -math.inf:

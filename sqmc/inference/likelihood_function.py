@@ -1,6 +1,5 @@
 """Single likelihood runs as a function of the parameters."""
 
-import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,7 +8,6 @@ from numpy.typing import ArrayLike
 from sqmc.arguments import RandomSource, draw_seed
 from sqmc.errors import warn
 from sqmc.filtering.health import impossible_message
-from sqmc.inference.estimator import EXACT_FILTERS, Estimator
 from sqmc.inference.panels.estimator import checked_estimator
 from sqmc.statespace.model import Model
 from sqmc.statespace.panel import Panel
@@ -55,24 +53,15 @@ class Likelihood(Stored):
         method: str = "sqmc",
         proposal: str = "auto",
     ) -> None:
-        estimator = checked_estimator(model, y, n_particles, method, proposal, choose=False)
-        self._estimator = estimator.chosen()
-        chosen = self._estimator.proposal
-        # An observation with no noise, say, has no density by which to weigh particles.
-        if chosen.warnings or not (chosen.twist or chosen.pilots or self._estimator.exact):
-            self._estimator = self._estimator.exactly() or self._estimator
+        self._estimator = checked_estimator(model, y, n_particles, method, proposal)
         self.model = self._estimator.model
         self.n_particles = int(n_particles)
         self.method = method
-        self.proposal = self._estimator.proposal.name
-        self.proposal_reason = self._estimator.proposal.reason
-        warn(self._estimator.proposal.warnings)
-
-    @functools.cached_property
-    def _anchored(self) -> Estimator:
-        if self.proposal in EXACT_FILTERS:
-            return self._estimator.afresh(self.model)
-        return self._estimator.anchored(reuse=False)
+        plan = self._estimator.plan()
+        self.proposal = plan.name
+        self.proposal_reason = plan.reason
+        self._anchor: Any = self._estimator.anchor_at(plan, reuse=False)
+        warn(plan.warnings)
 
     def __call__(
         self, params: Mapping[str, Any] | None = None, *, rng: RandomSource = None
@@ -90,17 +79,19 @@ class Likelihood(Stored):
         if not isinstance(params, Mapping | None):
             raise TypeError(f"params must be a dict such as {{'phi': 0.9}}, not {params!r}.")
         model = self.model.replace(**params) if params else self.model
-        estimator = self._anchored.at(model, fresh=True)
-        run = estimator.run(self.n_particles, draw_seed(rng))
+        if self._anchor is None:
+            self._anchor = self._estimator.anchor_at(self._estimator.plan(), reuse=False)
+        plan = self._estimator.plan(model, self._anchor, fresh=True)
+        run = plan.run(self.n_particles, draw_seed(rng))
         if run.impossible_step is not None:
             warn([impossible_message(run.impossible_step)])
-        warn(estimator.proposal.warnings)
+        warn(plan.warnings)
         return run.loglik
 
     def _state(self) -> dict[str, Any]:
         state = super()._state()
         estimator = state.pop("_estimator")
-        state.pop("_anchored", None)
+        del state["_anchor"]
         return state | {"y": estimator.y, "requested": estimator.requested}
 
     def _load(self, state: dict[str, Any]) -> None:
@@ -108,7 +99,8 @@ class Likelihood(Stored):
         y, requested = attributes.pop("y"), attributes.pop("requested")
         super()._load(attributes)
         # One particle is checked for, since the machine that opens this need not be able to run it.
-        self._estimator = checked_estimator(self.model, y, 1, self.method, requested, choose=False)
+        self._estimator = checked_estimator(self.model, y, 1, self.method, requested)
+        self._anchor = None
 
     def __repr__(self) -> str:
         return (

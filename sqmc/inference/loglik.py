@@ -8,22 +8,20 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from sqmc.arguments import RandomSource, check_level, check_positive, check_replicates, draw_seed
-from sqmc.errors import ModelError, warn
-from sqmc.filtering.exact.coefficients import NoExactFilterError
-from sqmc.filtering.exact.forward import MAX_POINTS
-from sqmc.filtering.exact.grid import on_grid
+from sqmc.errors import warn
 from sqmc.filtering.health import lost_mass_warnings
-from sqmc.filtering.run import Proposal
+from sqmc.filtering.replicates import HOPELESS_SD, Replicates, log_mean
+from sqmc.filtering.solvers.plans import Plan
 from sqmc.filtering.starts import GROSS
-from sqmc.inference.estimator import Estimator, Execution
-from sqmc.inference.panels.estimator import checked_estimator
+from sqmc.inference.estimator import execution_for
+from sqmc.inference.panels.estimator import AnyEstimator, AnyPlan, checked_estimator
 from sqmc.inference.panels.pooling import UnitEstimates, pool_units
 from sqmc.inference.panels.replicates import PanelReplicates
-from sqmc.inference.replicates import HOPELESS_SD, MAX_SD, Replicates, exact_run, log_mean
-from sqmc.inference.sizing import MAX_WORK, cap_warning, largest_size, search_size
+from sqmc.inference.sizing import MAX_WORK, cap_warning, largest_size, size_for_sd
 from sqmc.kernels.random_bits import derive_seed
 from sqmc.replication.estimate import Estimate
 from sqmc.replication.quantiles import t_quantile
+from sqmc.replication.running import Execution
 from sqmc.statespace.data import label_warnings
 from sqmc.statespace.model import Model
 from sqmc.statespace.panel import Panel
@@ -36,8 +34,6 @@ _MARGIN = 1.5
 _SAFE_SD = 0.3
 #: Fewer pilot runs say little of a standard deviation, and more are wasted on a power of two.
 _FEWEST_PILOT_RUNS, _MOST_PILOT_RUNS = 16, 64
-#: A grid that stands in for particles may take this many pairs of points, over all its steps.
-_GRID_WORK = 10**9
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -74,16 +70,16 @@ class LikelihoodEstimate(Estimate):
 
 
 def pool(
-    estimator: Estimator, replicates: Replicates | PanelReplicates, level: float
+    plan: AnyPlan, replicates: Replicates | PanelReplicates, level: float
 ) -> LikelihoodEstimate:
     """Return the log of the mean likelihood, with its delta-method interval. Raises no warning."""
     common: dict[str, Any] = {
         "level": level,
         "replicates": replicates.logliks,
         "n_particles": replicates.n_particles,
-        "method": estimator.method,
-        "proposal": estimator.proposal.name,
-        "proposal_reason": estimator.proposal.reason,
+        "method": plan.method,
+        "proposal": plan.name,
+        "proposal_reason": plan.reason,
     }
     if isinstance(replicates, PanelReplicates):
         return LikelihoodEstimate(**pool_units(replicates, level), **common)
@@ -91,17 +87,18 @@ def pool(
     stderr = max(stderr, replicates.rounding)
     half_width = t_quantile(level, len(replicates.runs) - 1) * stderr
     low, high = value - half_width, value + half_width if value > -math.inf else math.inf
-    lost = lost_mass_warnings(high, estimator.proposal.pilots)
+    lost = lost_mass_warnings(high, plan.evidence if isinstance(plan, Plan) else ())
     if lost or HOPELESS_SD < replicates.sd < math.inf:
         # By Markov's inequality, this end holds for any unbiased estimate.
         stderr, low, high = math.inf, value + math.log(1 - level), math.inf
-    warnings = (*estimator.proposal.warnings, *lost, *replicates.warnings())
+    warnings = (*plan.warnings, *lost, *replicates.warnings())
     interval: dict[str, Any] = {"stderr": stderr, "low": low, "high": high}
     return LikelihoodEstimate(value=value, **interval, warnings=warnings, **common)
 
 
 def _to_tolerance(
-    estimator: Estimator,
+    estimator: AnyEstimator,
+    plan: AnyPlan,
     tol: float,
     n_replicates: int,
     level: float,
@@ -114,10 +111,10 @@ def _to_tolerance(
     target_sd = min(sufficient_sd / _MARGIN, _SAFE_SD * math.sqrt(n_units))
     n_pilots = min(max(n_replicates, _FEWEST_PILOT_RUNS), _MOST_PILOT_RUNS)
     largest = largest_size(estimator, max(n_replicates, n_pilots), max_work)
-    size, _ = search_size(estimator, target_sd, n_pilots, largest, derive_seed(seed, 0), execution)
+    size = size_for_sd(plan, target_sd, n_pilots, largest, derive_seed(seed, 0), execution)
     for attempt in itertools.count(1):
-        replicates = estimator.replicate(size, n_replicates, derive_seed(seed, attempt), execution)
-        estimate = pool(estimator, replicates, level)
+        replicates = plan.replicate(size, n_replicates, derive_seed(seed, attempt), execution)
+        estimate = pool(plan, replicates, level)
         reached = estimate.half_width
         if reached <= tol:
             return estimate
@@ -129,40 +126,6 @@ def _to_tolerance(
             break
         size *= 2
     return dataclasses.replace(estimate, warnings=(*estimate.warnings, warning))
-
-
-def _exactly(
-    estimator: Estimator, n_particles: int, n_replicates: int, level: float
-) -> LikelihoodEstimate | None:
-    """Return an exact filter's value, if there is one and the data are possible."""
-    exact = estimator.exactly()
-    if exact is None:
-        return None
-    estimate = pool(exact, exact.replicate(n_particles, n_replicates, 0, Execution(1)), level)
-    reason = "particles cannot estimate this likelihood, and that filter is exact"
-    return (
-        dataclasses.replace(estimate, proposal_reason=reason)
-        if estimate.stderr < math.inf
-        else None
-    )
-
-
-def _across_shift(estimator: Estimator, estimate: LikelihoodEstimate) -> LikelihoodEstimate | None:
-    """Return a grid's value, if it can follow a shift in the data that particles may not."""
-    if estimator.requested != "auto" or estimator.method != "sqmc":
-        return None
-    largest = min(math.isqrt(_GRID_WORK // len(estimator.y)), MAX_POINTS)
-    try:
-        grid = on_grid(estimator.program, estimator.y, largest=largest)
-    except NoExactFilterError:
-        return None
-    if grid.warnings:
-        return None
-    reason = "the data shift further than particles can follow, and that filter is exact"
-    exact = dataclasses.replace(estimator, proposal=Proposal("grid", reason=reason))
-    run = exact_run(grid.loglik, len(estimator.y))
-    runs = [run._replace(rounding=run.rounding + grid.error)] * estimate.n_replicates
-    return pool(exact, Replicates(runs, estimate.n_particles), estimate.level)
 
 
 def loglik(
@@ -202,9 +165,8 @@ def loglik(
     method : {"sqmc", "smc"}
         Scrambled Sobol' points, or an ordinary filter with systematic resampling.
     proposal : {"auto", "bootstrap", "guided", "twisted"}
-        How particles move. ``"auto"`` picks the best that the model supports. It sums a state
-        with few whole values exactly. If particles fail, as with no observation noise, it turns to
-        the Kalman filter where that is exact, and after a shift in the data to the grid filter.
+        How particles move. ``"auto"`` needs none where the model has an exact filter, unless
+        ``method`` is ``"smc"``. Otherwise it picks the best that the model supports.
     rng : optional
         Anything ``numpy.random.default_rng`` takes.
     workers : int, optional
@@ -232,22 +194,17 @@ def loglik(
     tol = None if tol is None else check_positive("tol", tol)
     max_work = check_positive("max_work", max_work)
     seed = draw_seed(rng)
-    estimator = checked_estimator(model, y, n_particles, method, proposal, choose=False).chosen()
-    execution = estimator.execution(workers, executor, progress)
-    try:
-        if tol is None or estimator.exact:
-            replicates = estimator.replicate(n_particles, n_replicates, seed, execution)
-            estimate = pool(estimator, replicates, level)
-        else:
-            estimate = _to_tolerance(estimator, tol, n_replicates, level, max_work, seed, execution)
-    except ModelError:
-        if (exact := _exactly(estimator, n_particles, n_replicates, level)) is None:
-            raise
-        estimate = exact
-    if not estimate.stderr * math.sqrt(n_replicates) <= MAX_SD:
-        estimate = _exactly(estimator, n_particles, n_replicates, level) or estimate
-    if estimator.proposal.beyond_reach is not None:
-        estimate = _across_shift(estimator, estimate) or estimate
+    estimator = checked_estimator(model, y, n_particles, method, proposal)
+    execution, plan = (
+        execution_for(estimator.program, workers, executor, progress),
+        estimator.plan(),
+    )
+    if tol is None or plan.exact:
+        estimate = pool(plan, plan.replicate(n_particles, n_replicates, seed, execution), level)
+    else:
+        estimate = _to_tolerance(
+            estimator, plan, tol, n_replicates, level, max_work, seed, execution
+        )
     conflicts = estimator.start_warnings(estimator.model, GROSS)
     warnings = (*label_warnings(model, y), *warn([*conflicts, *estimate.warnings]))
     return dataclasses.replace(estimate, warnings=warnings)

@@ -1,6 +1,5 @@
 """The error of the log-likelihood against the number of particles."""
 
-import dataclasses
 import functools
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -18,13 +17,16 @@ from sqmc.arguments import (
     draw_seed,
 )
 from sqmc.errors import warn
-from sqmc.filtering.run import METHODS
+from sqmc.filtering.planner import plan
+from sqmc.filtering.replicates import Replicates, RunSummary
+from sqmc.filtering.run import METHODS, check_run
+from sqmc.filtering.solvers.plans import Plan
+from sqmc.filtering.solvers.problem import Goal
 from sqmc.filtering.workspace import MAX_PARTICLES
-from sqmc.inference.estimator import Estimator
+from sqmc.inference.estimator import Estimator, execution_for
 from sqmc.inference.loglik import pool
 from sqmc.inference.mse_result import MseCurve
 from sqmc.inference.mse_truth import Truth, find_truth, given_truth
-from sqmc.inference.replicates import Replicates, RunSummary
 from sqmc.kernels.random_bits import derive_seed
 from sqmc.replication.budgets import RateFit, fit_rate
 from sqmc.replication.summaries import standard_error
@@ -49,14 +51,14 @@ def _listed(name: str, given: Any) -> list[Any]:
 
 
 def _run_cells(
-    estimator: Estimator, cells: Sequence[tuple[str, int]], seed: int, replicate: int
+    chosen: Plan, cells: Sequence[tuple[str, int]], seed: int, replicate: int
 ) -> list[RunSummary]:
     """Make one run of each method and size, so that all tasks take equally long."""
     summaries = []
     for method, size in cells:
         # A cell's stream does not depend on which other cells were asked for.
         stream = derive_seed(derive_seed(seed, 1 + METHODS.index(method)), size)
-        by_method = dataclasses.replace(estimator, method=method)
+        by_method = chosen._replace(method=method)
         summaries.append(by_method.run(size, derive_seed(stream, replicate)))
     return summaries
 
@@ -78,9 +80,9 @@ def _fit(sizes: Sequence[int], mse: FloatArray, stderr: FloatArray) -> RateFit |
 
 
 def _warnings(
-    estimator: Estimator, runs: dict[tuple[str, int], Replicates], truth: Truth, smallest: float
+    chosen: Plan, runs: dict[tuple[str, int], Replicates], truth: Truth, smallest: float
 ) -> list[str]:
-    warnings = [*estimator.proposal.warnings, *truth.warnings]
+    warnings = [*chosen.warnings, *truth.warnings]
     if failed := [cell for cell, one in runs.items() if np.isinf(one.logliks).any()]:
         warnings.append(
             f"Some runs of up to {max(size for _, size in failed):,} particles gave -inf, because "
@@ -93,7 +95,7 @@ def _warnings(
             f"{truth.error**2 / smallest:.0%} to the smallest mean squared error and so flatten "
             "the curve. Give a more precise truth."
         )
-    best = pool(estimator, min(runs.values(), key=lambda one: one.sd), _CERTAIN)
+    best = pool(chosen, min(runs.values(), key=lambda one: one.sd), _CERTAIN)
     allowed = best.half_width + _TRUTH_ERRORS * truth.error
     if not best.warnings and abs(best.value - truth.value) > allowed:
         warnings.append(
@@ -136,7 +138,8 @@ def mse_curve(
         16 times the largest number of particles.
     proposal : {"auto", "bootstrap", "guided", "twisted"}
         All methods use the same one, so that the gain is due to the points alone. ``"auto"`` is
-        what `loglik` would use. ``"bootstrap"`` gives the comparison of Gerber and Chopin (2015).
+        the best that the model supports, even if it has an exact filter.
+        ``"bootstrap"`` gives the comparison of Gerber and Chopin (2015).
     rng, workers, executor, progress
         As in `loglik`.
 
@@ -163,11 +166,12 @@ def mse_curve(
     n_runs = n_replicates * len(cells)
     check_memory(_BYTES_A_RUN * n_runs, f"Keeping {n_runs:,} runs", "Use fewer replicates.")
     estimator = Estimator.checked(model, y, sizes[-1], names[0], proposal)
-    execution = estimator.execution(workers, executor, progress)
-    estimator.check_size(sizes[-1], n_replicates, execution)
+    execution = execution_for(estimator.program, workers, executor, progress)
+    check_run(estimator.program, sizes[-1], names[0], min(execution.workers, n_replicates))
+    chosen = plan(estimator.problem(Goal.PARTICLES))
     if reference is None:
         reference = find_truth(estimator, sizes[-1], derive_seed(seed, 0), execution)
-    task = functools.partial(_run_cells, estimator, cells, seed)
+    task = functools.partial(_run_cells, chosen, cells, seed)
     summaries = execution.map(task, n_replicates)
     runs = {
         cell: Replicates([row[i] for row in summaries], cell[1]) for i, cell in enumerate(cells)
@@ -188,8 +192,8 @@ def mse_curve(
     smallest = float(np.fmin.reduce(list(informative.values()), axis=None, initial=np.inf))
     return MseCurve(
         n_particles=np.array(sizes, dtype=np.int64),
-        proposal=estimator.proposal.name,
-        proposal_reason=estimator.proposal.reason,
+        proposal=chosen.name,
+        proposal_reason=chosen.reason,
         replicates=replicates,
         mse=mse,
         stderr=stderr,
@@ -202,5 +206,5 @@ def mse_curve(
         truth_source=reference.source,
         truth_description=reference.description,
         truth_error=reference.error,
-        warnings=warn(_warnings(estimator, runs, reference, smallest)),
+        warnings=warn(_warnings(chosen, runs, reference, smallest)),
     )

@@ -1,18 +1,19 @@
 """Finds the log-likelihood against which errors are measured."""
 
-import contextlib
-import dataclasses
 import math
 import numbers
 import warnings
 from typing import Any, NamedTuple
 
 from sqmc.errors import ReliabilityWarning
-from sqmc.filtering.exact.grid import grid_filter
-from sqmc.filtering.exact.kalman import NoExactFilterError, kalman_filter
+from sqmc.filtering.planner import plan, plan_if_any
+from sqmc.filtering.probing import Declined, attempt
+from sqmc.filtering.solvers.problem import Goal, Problem
+from sqmc.filtering.states.grid_filter import grid_filter
 from sqmc.filtering.workspace import MAX_PARTICLES
-from sqmc.inference.estimator import Estimator, Execution
+from sqmc.inference.estimator import Estimator
 from sqmc.inference.loglik import pool
+from sqmc.replication.running import Execution
 
 # Even at the Monte Carlo rate, 16 runs of 16 times the size add only 1/256 to the smallest error.
 _LARGER, _N_RUNS, _LEAST_SIZE = 16, 16, 4096
@@ -38,24 +39,23 @@ def given_truth(value: Any) -> Truth:
 
 
 def _exact_truth(estimator: Estimator) -> Truth | None:
-    model = estimator.model
-    with contextlib.suppress(NoExactFilterError):
-        return Truth(kalman_filter(model, estimator.y).loglik, "kalman", "from the Kalman filter")
-    # A grid visits states that the model may refuse. A real fault is met again in the runs.
-    with contextlib.suppress(ValueError), warnings.catch_warnings():
-        warnings.simplefilter("ignore", ReliabilityWarning)
-        result = grid_filter(model, estimator.y)
-        if not result.warnings:
-            description = f"from a grid filter of {len(result.grid):,} points"
-            return Truth(result.loglik, "grid", description, result.error)
-    return None
+    program, y = estimator.program, estimator.y
+    found = plan_if_any(Problem(program, y, Goal.APPROXIMATION))
+    if found and found.name == "kalman":
+        return Truth(found.loglik, "kalman", "from the Kalman filter")
+    with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+        result = attempt(grid_filter, program.model, y)
+    if isinstance(result, Declined) or result.warnings:
+        return None
+    description = f"from a grid filter of {len(result.grid):,} points"
+    return Truth(result.loglik, "grid", description, result.error)
 
 
 def find_truth(estimator: Estimator, largest: int, seed: int, execution: Execution) -> Truth:
     """Return an exact filter's value, or else that of runs far larger than ``largest``."""
     if (exact := _exact_truth(estimator)) is not None:
         return exact
-    best = dataclasses.replace(estimator, method="sqmc", requested="auto").with_proposal()
+    best = plan(Problem(estimator.program, estimator.y, Goal.PARTICLES))
     size = min(max(1 << (_LARGER * largest - 1).bit_length(), _LEAST_SIZE), MAX_PARTICLES)
     estimate = pool(best, best.replicate(size, _N_RUNS, seed, execution), 0.95)
     if estimate.value == -math.inf:

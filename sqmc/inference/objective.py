@@ -4,22 +4,22 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from sqmc.arguments import FloatArray
 from sqmc.errors import ModelError, ModelIndexError
-from sqmc.inference.estimator import Estimator, Execution
+from sqmc.inference.panels.estimator import AnyEstimator, AnyPlan
+from sqmc.inference.sizing import FIRST_SIZE, search_size
 from sqmc.inference.space import Space
 from sqmc.kernels.random_bits import derive_seed
+from sqmc.replication.running import Execution
 from sqmc.statespace.model import Model
 from sqmc.wording import option
 
 #: A number of particles that suits a twisted run is far too few for the run that replaces it.
-_FALL_BACK_PARTICLES = 1024
-#: A search starts with runs this small, and adds particles as it needs them.
-_FIRST_TWISTED_PARTICLES, _FIRST_PARTICLES = 32, 256
+FALL_BACK_PARTICLES = 1024
 #: The start must have a likelihood above zero in this many runs, or particles are added.
 _TRIAL_RUNS = 3
 
@@ -30,20 +30,31 @@ class ImpossibleStartError(ValueError):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Objective:
-    """Translates coordinates into parameter values for an `Estimator`."""
+    """Translates coordinates into parameter values for an estimator."""
 
-    estimator: Estimator
+    estimator: AnyEstimator
     space: Space
-    #: The proposal that the number of particles was chosen for, which `chosen_at` sets.
-    proposal: str = "bootstrap"
-    #: Why it was chosen, and whether that took pilots, which cost far more than a small run.
-    reason: str = ""
-    piloted: bool = False
+    #: The plan that the number of particles suits, which `chosen_at` sets.
+    chosen: AnyPlan | None = None
+    #: Where plans start, and whether the points are so near it that checks can be spared.
+    anchor: Any = None
+    close: bool = False
 
     @property
-    def exact(self) -> str | None:
-        """The exact filter that applied where `chosen_at` was called, if one did."""
-        return self.estimator.exact
+    def exact(self) -> bool:
+        return self.chosen is not None and self.chosen.exact
+
+    @property
+    def piloted(self) -> bool:
+        return self.chosen is not None and self.chosen.piloted
+
+    @property
+    def proposal(self) -> str:
+        return self.chosen.name if self.chosen else "bootstrap"
+
+    @property
+    def reason(self) -> str:
+        return self.chosen.reason if self.chosen else ""
 
     def model_at(self, point: FloatArray) -> Model | None:
         """Return the model at a point, or None if its own checks refuse those parameters."""
@@ -66,54 +77,51 @@ class Objective:
 
         The result depends on that point alone, and not on where this objective was anchored.
         """
-        model = self.legal_model_at(point)
-        estimator = self.estimator.afresh(model).at(model).anchored()
-        chosen = estimator.proposal
-        objective = dataclasses.replace(
-            self,
-            estimator=estimator,
-            proposal=chosen.name,
-            reason=chosen.reason,
-            piloted=bool(chosen.pilots),
-        )
-        return objective, chosen.warnings
+        chosen = self.estimator.plan(self.legal_model_at(point))
+        anchor = self.estimator.anchor_at(chosen, reuse=True)
+        return dataclasses.replace(self, chosen=chosen, anchor=anchor), chosen.warnings
+
+    def approximated_from(self, model: Model, afresh: bool = False) -> Self:
+        """Return the objective whose approximations start from that of a model."""
+        anchor = self.estimator.approximated_from(model, None if afresh else self.anchor)
+        return dataclasses.replace(self, anchor=anchor)
 
     def approximation(self, point: FloatArray) -> float:
         """Return the exact log-likelihood, or a smooth approximation, or else NaN."""
-        model = self.model_at(point)
-        return -math.inf if model is None else self.estimator.approximation(model)
+        if (model := self.model_at(point)) is None:
+            return -math.inf
+        return self.estimator.approximation(model, self.anchor, self.close)
 
-    def estimator_for(self, model: Model, n_particles: int) -> tuple[Estimator, int]:
-        """Return the estimator at a model's values, and the number of particles to run it with."""
-        estimator = self.estimator.at(model)
-        relied_on = self.proposal in ("twisted", self.exact)
-        if relied_on and estimator.proposal.name != self.proposal:
-            n_particles = max(n_particles, _FALL_BACK_PARTICLES)
-        return estimator, n_particles
+    def plan_for(self, model: Model, n_particles: int) -> tuple[AnyPlan, int]:
+        """Return the plan at a model's values, and the number of particles to run it with."""
+        plan = self.estimator.plan(model, self.anchor, self.close)
+        as_good = plan.name == "twisted" and not (self.exact and plan.piloted)
+        if (self.exact or self.proposal == "twisted") and not as_good:
+            n_particles = max(n_particles, FALL_BACK_PARTICLES)
+        return plan, n_particles
 
     def logliks(self, point: FloatArray, n_particles: int, seeds: Sequence[int]) -> list[float]:
         """Return one run's log-likelihood for each seed. A NaN raises `ModelError`."""
         model = self.model_at(point)
         if model is None:
             return [-math.inf] * len(seeds)
-        estimator, n_particles = self.estimator_for(model, n_particles)
+        plan, n_particles = self.plan_for(model, n_particles)
         with np.errstate(over="ignore"):
-            return [estimator.run(n_particles, seed).loglik for seed in seeds]
+            return [plan.run(n_particles, seed).loglik for seed in seeds]
 
     def first_size(self, point: FloatArray, largest: int, seed: int, fixed: bool = False) -> int:
         """Return a small number of particles, or if ``fixed`` the largest, that explains the data.
 
         A model that gives NaN at this point raises its error here.
         """
-        quick = self.proposal in ("twisted", self.exact) and not self.piloted
-        small = _FIRST_TWISTED_PARTICLES if quick else _FIRST_PARTICLES
-        size = largest if fixed else min(small, largest)
         seeds = [derive_seed(seed, i) for i in range(_TRIAL_RUNS)]
-        logliks = self.logliks(point, size, seeds)
-        while min(logliks) == -math.inf and size < largest:
-            size = min(8 * size, largest)
-            logliks = self.logliks(point, size, seeds)
-        if max(logliks) == -math.inf:
+        logliks = functools.cache(lambda size: self.logliks(point, size, seeds))
+        quick = self.exact or (self.proposal == "twisted" and not self.piloted)
+        first = largest if fixed else FIRST_SIZE if quick else FALL_BACK_PARTICLES // 4
+        size = search_size(
+            lambda n: -min(logliks(n)), lambda _, loss: loss < math.inf, first, largest
+        )
+        if max(logliks(size)) == -math.inf:
             raise ImpossibleStartError(
                 f"The likelihood is zero at the start, {self.model_at(point)!r}, even with "
                 f"{size:,} particles. Start from values that can explain the data: "

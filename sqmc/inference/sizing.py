@@ -1,60 +1,67 @@
 """Finds how many particles an accuracy needs."""
 
-import itertools
+from collections.abc import Callable
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from sqmc.arguments import RandomSource, check_positive, check_replicates, draw_seed
 from sqmc.errors import warn
-from sqmc.inference.estimator import Estimator, Execution
-from sqmc.inference.panels.estimator import checked_estimator
+from sqmc.inference.estimator import execution_for
+from sqmc.inference.panels.estimator import AnyEstimator, AnyPlan, checked_estimator
 from sqmc.kernels.random_bits import derive_seed
+from sqmc.replication.running import Execution
 from sqmc.statespace.model import Model
-from sqmc.statespace.panel import Panel
+from sqmc.statespace.panel import Panel, all_rows
 from sqmc.wording import option
 
 #: The default cap on the random numbers in one batch of runs: about a minute of one core.
 MAX_WORK = 2e9
 #: The sizes searched. Smaller runs are all overhead, and larger ones strain the memory.
-_FIRST_SIZE, _LAST_SIZE = 32, 2**22
+FIRST_SIZE, _LAST_SIZE = 32, 2**22
 #: A small pilot's standard deviation may be huge, and then says little of the size needed.
 _LONGEST_JUMP = 16
 
 
-def power_of_two_below(limit: float) -> int:
-    """Return the largest power of two that is at most ``limit``, and at least 1."""
-    return 1 << max(int(limit).bit_length() - 1, 0)
+def largest_size(estimator: AnyEstimator, n_runs: int, max_work: float, least: int = 1) -> int:
+    """Return the largest power of two at which so many runs stay within the work cap."""
+    affordable = int(max_work / (n_runs * work_of(estimator)))
+    return min(1 << max(affordable, least).bit_length() - 1, _LAST_SIZE)
 
 
-def largest_size(estimator: Estimator, n_replicates: int, max_work: float) -> int:
-    """Return the largest power of two whose replicates stay within the work cap."""
-    return min(power_of_two_below(max_work / estimator.work(n_replicates)), _LAST_SIZE)
+def work_of(estimator: AnyEstimator) -> int:
+    """Return about how many random numbers one particle takes in a run."""
+    return len(all_rows(estimator.y)) * estimator.program.structure.n_noise
 
 
 def search_size(
-    estimator: Estimator,
-    target_sd: float,
-    n_replicates: int,
-    largest: int,
-    seed: int,
-    execution: Execution,
-) -> tuple[int, bool]:
-    """Return a power of two at which a run's standard deviation is at most ``target_sd``.
+    sd_at: Callable[[int], float], suffices: Callable[[int, float], bool], first: int, largest: int
+) -> int:
+    """Return the first size, doubling, whose measured standard deviation suffices.
 
-    The second result says whether a pilot confirmed it. If not, the size is ``largest``, at
-    which no pilot has been spent.
+    If none below ``largest`` does, that is returned with no pilot spent on it.
     """
-    size = _FIRST_SIZE
-    for attempt in itertools.count():
-        if size >= largest:
-            break
-        pilot = estimator.replicate(size, n_replicates, derive_seed(seed, attempt), execution)
-        if pilot.sd <= max(target_sd, pilot.rounding) and not pilot.collapsed:
-            return size, True
+    size = first
+    while size < largest and not suffices(size, sd := sd_at(size)):
         # The standard deviation falls no faster than about 1 / N, so this seldom overshoots.
-        size *= power_of_two_below(min(max(pilot.sd / target_sd, 2), _LONGEST_JUMP))
-    return largest, False
+        jump = 2
+        while jump < _LONGEST_JUMP and not suffices(2 * jump * size, sd / (2 * jump)):
+            jump *= 2
+        size *= jump
+    return min(size, largest)
+
+
+def size_for_sd(
+    plan: AnyPlan, target_sd: float, n_runs: int, largest: int, seed: int, execution: Execution
+) -> int:
+    """Return a size whose runs have a standard deviation within the target, or the largest."""
+
+    def sd_at(size: int) -> float:
+        pilot = plan.replicate(size, n_runs, derive_seed(seed, size), execution)
+        sd = pilot.sd if pilot.sd > pilot.rounding else 0.0
+        return max(sd, 2 * target_sd) if pilot.collapsed else sd
+
+    return search_size(sd_at, lambda _, sd: sd <= target_sd, FIRST_SIZE, largest)
 
 
 def cap_warning(goal: str, reached: float, n_particles: int, max_work: float) -> str:
@@ -107,13 +114,16 @@ def choose_n_particles(
     max_work = check_positive("max_work", max_work)
     n_replicates = check_replicates(n_replicates)
     seed = draw_seed(rng)
-    estimator = checked_estimator(model, y, _FIRST_SIZE, method, proposal)
-    execution = estimator.execution(workers, executor, progress)
+    estimator = checked_estimator(model, y, FIRST_SIZE, method, proposal)
+    execution, plan = (
+        execution_for(estimator.program, workers, executor, progress),
+        estimator.plan(),
+    )
     largest = largest_size(estimator, n_replicates, max_work)
-    size, confirmed = search_size(estimator, target_sd, n_replicates, largest, seed, execution)
-    warnings = list(estimator.proposal.warnings)
-    if not confirmed:
-        last = estimator.replicate(size, n_replicates, seed, execution)
+    size = size_for_sd(plan, target_sd, n_replicates, largest, seed, execution)
+    warnings = list(plan.warnings)
+    if size == largest:
+        last = plan.replicate(size, n_replicates, seed, execution)
         if last.sd > target_sd:
             goal = f"a standard deviation of {target_sd:g}"
             warnings.append(cap_warning(goal, last.sd, size, max_work))

@@ -7,7 +7,7 @@ import math
 import threading
 import time
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from sqmc.arguments import check_count
 from sqmc.interrupts import check_stop, stopped_by
@@ -24,6 +24,18 @@ def usable_workers(workers: int | None = None) -> int:
     if workers is not None:
         return check_count("workers", workers, 1, MAX_WORKERS)
     return usable_cores()
+
+
+class Execution(NamedTuple):
+    """Where independent runs are made. It never changes a result."""
+
+    workers: int
+    executor: Any = None
+    progress: bool = False
+
+    def map(self, task: Callable[[int], Result], n_tasks: int) -> list[Result]:
+        """Return ``[task(0), ..., task(n_tasks - 1)]``."""
+        return run_replicates(task, n_tasks, **self._asdict())
 
 
 def run_replicates(

@@ -38,6 +38,23 @@ class Grid(NamedTuple):
     spacing: float
     whole: bool
 
+    @property
+    def limits(self) -> FloatArray:
+        """The least and the greatest values, (2, d)."""
+        return np.array([self.points.min(axis=1), self.points.max(axis=1)])
+
+
+class Law(NamedTuple):
+    states: FloatArray  # (d, n)
+    log_masses: FloatArray
+    #: (2 d, n): the share of each state's mass that has been at each end of the grid.
+    touched: FloatArray
+
+    @classmethod
+    def before_start(cls, size: int) -> "Law":
+        """Return the one source of step 0, which the initial law ignores."""
+        return cls(np.zeros((size, 1)), np.zeros(1), np.zeros((2 * size, 1)))
+
 
 class Sweep(NamedTuple):
     """What one pass over the data found."""
@@ -50,13 +67,8 @@ class Sweep(NamedTuple):
     ends: FloatArray
     #: (2, d): the greatest probability of a move past each end, for a whole state.
     leaks: FloatArray
-
-
-class _Law(NamedTuple):
-    states: FloatArray  # (d, n)
-    log_masses: FloatArray
-    #: (2 d, n): the share of each state's mass that has been at each end of the grid.
-    touched: FloatArray
+    #: Each step's filtering law, if they were asked for.
+    laws: list[Law]
 
 
 class _Move(NamedTuple):
@@ -83,7 +95,7 @@ def _exp(logs: FloatArray) -> FloatArray:
 
 
 @lean_kernel
-def _sum_in_logs(log_kernel: FloatArray, rows: NDArray[np.intp], before: _Law, after: _Law) -> None:
+def _sum_in_logs(log_kernel: FloatArray, rows: NDArray[np.intp], before: Law, after: Law) -> None:
     """Set the given rows of ``after`` to kernel x masses, with no underflow."""
     for row in rows:
         top = -math.inf
@@ -103,18 +115,18 @@ def _sum_in_logs(log_kernel: FloatArray, rows: NDArray[np.intp], before: _Law, a
             after.touched[end, row] /= max(total, 1.0)
 
 
-def _select(law: _Law, chosen: NDArray[np.bool_]) -> _Law:
-    return _Law(*(np.compress(chosen, part, axis=-1) for part in law))
+def _select(law: Law, chosen: NDArray[np.bool_]) -> Law:
+    return Law(*(np.compress(chosen, part, axis=-1) for part in law))
 
 
-def _merge(*laws: _Law) -> _Law:
+def _merge(*laws: Law) -> Law:
     """Return the sum of some laws, with each state once."""
     states, log_masses, touched = (np.concatenate(part, -1) for part in zip(*laws, strict=True))
     states, places = np.unique(states, axis=1, return_inverse=True)
     totals, shares = np.full(states.shape[1], -np.inf), np.zeros((len(touched), states.shape[1]))
     np.logaddexp.at(totals, places.ravel(), log_masses)
     np.add.at(shares.T, places.ravel(), (touched * _exp(log_masses - totals[places.ravel()])).T)
-    return _Law(states, totals, shares)
+    return Law(states, totals, shares)
 
 
 def draw_from(evaluator: Evaluator, time: int, sources: FloatArray) -> FloatArray:
@@ -142,10 +154,10 @@ def log_density(
     return np.where(found < np.inf, found, -np.inf)
 
 
-class _Forward:
+class Forward:
     def __init__(self, evaluator: Evaluator, grid: Grid) -> None:
         self.evaluator, self.grid = evaluator, grid
-        self.ends = np.array([grid.points.min(axis=1), grid.points.max(axis=1)])[:, :, None]
+        self.ends = grid.limits[:, :, None]
         self._latest: _Move | None = None
 
     def _on_pairs(
@@ -208,13 +220,13 @@ class _Forward:
         )
         return self._latest
 
-    def _spread(self, time: int, law: _Law, move: _Move, y: FloatArray | None) -> _Law:
+    def _spread(self, time: int, law: Law, move: _Move, y: FloatArray | None) -> Law:
         """Move the states that have noise to the grid, and weigh them by ``y``."""
         paired = y is not None and time > 0 and self.evaluator.structure.sees_previous
         masses = _exp(law.log_masses)
         totals = move.kernel @ masses
         touched = (law.touched * masses) @ move.kernel.T / totals
-        after = _Law(move.targets, np.log(totals), touched)
+        after = Law(move.targets, np.log(totals), touched)
         log_kernel = move.log_kernel
         if paired:
             log_kernel = log_kernel + self._on_pairs(time, law.states, move.targets, y)
@@ -226,7 +238,7 @@ class _Forward:
             after.log_masses[:] += log_density(self.evaluator, time, move.targets, move.targets, y)
         return after
 
-    def step(self, time: int, law: _Law, move: _Move, y: FloatArray | None) -> _Law:
+    def step(self, time: int, law: Law, move: _Move, y: FloatArray | None) -> Law:
         """Return the next step's states, with masses that sum to the density of ``y``."""
         if not move.certain.any():
             return self._spread(time, law, move, y)
@@ -234,17 +246,36 @@ class _Forward:
         log_masses = before.log_masses
         if y is not None:
             log_masses = log_masses + log_density(self.evaluator, time, before.states, states, y)
-        carried = _Law(states, log_masses, before.touched)
+        carried = Law(states, log_masses, before.touched)
         return _merge(carried, self._spread(time, _select(law, ~move.certain), move, y))
 
+    def links(
+        self, time: int, law: Law, targets: FloatArray, y: FloatArray | None
+    ) -> tuple[FloatArray, FloatArray]:
+        """Return a law's n possible states, and their joint log masses with m targets, (m, n)."""
+        possible = law.log_masses > -np.inf
+        sources = law.states[:, possible]
+        move, table = (
+            self.move_from(time, sources),
+            np.full((targets.shape[1], possible.sum()), -np.inf),
+        )
+        rows, places = np.nonzero((targets[:, :, None] == move.targets[:, None]).all(axis=0))
+        table[np.ix_(rows, ~move.certain)] = move.log_kernel[places]
+        arrives = (targets[:, :, None] == move.draws[1][:, None]).all(axis=0)
+        table[arrives & move.certain] = 0.0
+        if y is not None and self.evaluator.structure.sees_previous:
+            table += self._on_pairs(time, sources, targets, y)
+        return sources, table + law.log_masses[possible]
 
-def sweep(evaluator: Evaluator, y: FloatArray, grid: Grid) -> Sweep:
+
+def sweep(evaluator: Evaluator, y: FloatArray, grid: Grid, keep: bool = False) -> Sweep:
     """Filter a series on a grid. From an impossible step on, the increments are -inf."""
-    forward, size = _Forward(evaluator, grid), len(grid.points)
+    forward, size = Forward(evaluator, grid), len(grid.points)
     mean, var = np.full((2, len(y), size), np.nan)
-    result = Sweep(np.full(len(y), -np.inf), mean, var, *np.zeros((2, 2, size)))
-    law = _Law(np.zeros((size, 1)), np.zeros(1), np.zeros((2 * size, 1)))  # Before step 0.
-    masses = np.ones(1)
+    result = Sweep(
+        np.full(len(y), -np.inf), mean, var, np.zeros((2, size)), np.zeros((2, size)), []
+    )
+    law, masses = Law.before_start(size), np.ones(1)
     for time, observation in enumerate(y):
         check_stop()
         move = forward.move_from(time, law.states)
@@ -261,6 +292,7 @@ def sweep(evaluator: Evaluator, y: FloatArray, grid: Grid) -> Sweep:
         masses = _exp(law.log_masses - top)
         result.increments[time] = top + math.log(masses.sum())
         law.log_masses[:] -= result.increments[time]
+        result.laws.extend([law] * keep)
         masses /= masses.sum()
         mean[time] = law.states @ masses
         var[time] = (law.states - mean[time, :, None]) ** 2 @ masses

@@ -5,15 +5,14 @@ power of the spacing (Trefethen and Weideman, 2014). So the grid is widened unti
 mass, and refined until two sizes agree.
 """
 
-import dataclasses
 import math
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
-from sqmc.arguments import FloatArray, check_count
+from sqmc.arguments import FloatArray
 from sqmc.compiler.calling import DENSITY, MOVE, WEIGH
-from sqmc.errors import warn
 from sqmc.filtering.exact.coefficients import NoExactFilterError
 from sqmc.filtering.exact.forward import (
     MAX_POINTS,
@@ -25,16 +24,12 @@ from sqmc.filtering.exact.forward import (
     sweep,
 )
 from sqmc.filtering.health import first_impossible_step, impossible_message
-from sqmc.filtering.proposals import likelihood_proposal, untwisted
-from sqmc.filtering.results import ExactResult
 from sqmc.filtering.run import Proposal, Run
 from sqmc.statespace.compilation.evaluator import Evaluator
 from sqmc.statespace.compilation.program import Program
-from sqmc.statespace.data import index_of, label_warnings, prepare
 from sqmc.statespace.model import Model
-from sqmc.statespace.stepping import component_names
 
-_FIRST_POINTS = 128
+FIRST_POINTS = 128
 #: Refining stops when two sizes' log-likelihoods are this close, and warns at ten times as far.
 _TOLERANCE = 1e-7
 #: An end of the grid with less probability than this holds no mass.
@@ -55,38 +50,37 @@ _PILOT_STRIDE = 16
 _LEAST_PILOT_WEIGHT = 1e-12
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class GridResult(ExactResult):
-    """Filtering moments from a grid. See also `ExactResult`.
+class Refined(NamedTuple):
+    """The last grid, its sweep, the gap to a coarser one's log-likelihood, and any doubts."""
 
-    Attributes
-    ----------
-    grid : ndarray, shape (n_points,), or (n_points, d) for a vector state
-        The grid used.
-    error : float
-        How far the log-likelihood is from that of a grid with two thirds as many points. The
-        true error is usually far smaller.
-    """
-
-    grid: FloatArray
+    grid: Grid
+    sweep: Sweep
     error: float
+    warnings: list[str]
 
 
-def _is_whole(states: FloatArray) -> bool:
+def has_densities(program: Program) -> bool:
+    """Whether neither the start nor the transition is a simulator."""
+    return not (program.structure.simulator or program.structure.simulated_start)
+
+
+def is_whole(states: FloatArray) -> bool:
     return bool(((states == np.floor(states)) & (np.abs(states) < _LARGEST_COUNT)).all())
 
 
-def _explore(evaluator: Evaluator, y: FloatArray) -> tuple[FloatArray, bool, Proposal]:
-    """Return limits (2, d) on a small filter's particles, if they are whole, and its proposal."""
-    program, size = evaluator.program, evaluator.structure.dimension
-    # A vector is refused at its first fraction, so no proposal is worth fitting for it.
-    proposal = likelihood_proposal(program, y, "auto") if size == 1 else untwisted(program)
+def _evaluator(program: Program) -> Evaluator:
+    return Evaluator(program, (MOVE, WEIGH, DENSITY), PAIRS_A_CALL)
+
+
+def explore(program: Program, y: FloatArray, proposal: Proposal) -> tuple[FloatArray, bool]:
+    """Return limits, (2, d), on a small filter's particles, and whether they are whole."""
+    evaluator, size = _evaluator(program), program.structure.dimension
     run = Run(program, _PILOT_PARTICLES, "sqmc", proposal, 0)
     previous, ranges, noisy, whole = np.zeros((size, 1)), [], [], True
     for time in run.steps(y, run.new_summaries(len(y), moments=False)):
-        whole = whole and _is_whole(run.particles)
+        whole = whole and is_whole(run.particles)
         if size > 1 and not whole:
-            raise _refusal(program.model)
+            raise refusal(program.model)
         low, _, high = draw_from(evaluator, time, previous)
         noisy.append((low != high).any())
         held = run.particles[:, run.cloud.weights > _LEAST_PILOT_WEIGHT]
@@ -99,10 +93,10 @@ def _explore(evaluator: Evaluator, y: FloatArray) -> tuple[FloatArray, bool, Pro
         least, greatest = least[noisy], greatest[noisy]
         margin = 0.75 * (greatest - least)
     limits = np.array([(least - margin).min(axis=0), (greatest + margin).max(axis=0)])
-    return limits, whole, proposal
+    return limits, whole
 
 
-def _reaching(limits: FloatArray, states: FloatArray) -> FloatArray | None:
+def reaching(limits: FloatArray, states: FloatArray) -> FloatArray | None:
     """Return limits that hold some further states too, or None if they are too far for a grid."""
     both = np.vstack([limits, states])
     margin = _FAR_MARGIN * np.ptp(both)
@@ -110,7 +104,7 @@ def _reaching(limits: FloatArray, states: FloatArray) -> FloatArray | None:
     return wider if np.ptp(wider) < _FARTHEST * np.ptp(limits) else None
 
 
-def _refusal(model: Model) -> NoExactFilterError:
+def refusal(model: Model) -> NoExactFilterError:
     return NoExactFilterError(
         "The grid filter needs a scalar state, or a vector of whole numbers, and a start and a "
         f"transition that are not simulated, which {type(model).__name__} does not have. Use "
@@ -138,10 +132,10 @@ def _make_grid(limits: FloatArray, whole: bool, n_points: int) -> Grid:
     return Grid(points[None], float(spacing), False)
 
 
-def _sweep(evaluator: Evaluator, y: FloatArray, grid: Grid) -> Sweep:
+def _sweep(evaluator: Evaluator, y: FloatArray, grid: Grid, keep: bool = False) -> Sweep:
     try:
         with np.errstate(all="ignore"):
-            return sweep(evaluator, y, grid)
+            return sweep(evaluator, y, grid, keep)
     except IndexError as error:
         raise NoExactFilterError(
             f"The grid runs {_describe(grid.points[:, [0, -1]].T)}, and the model cannot take all "
@@ -160,78 +154,19 @@ def _widened(limits: FloatArray, short: NDArray[np.bool_], whole: bool) -> Float
     return limits + np.array([[-1], [1]]) * (short * (np.ceil(extra) if whole else extra))
 
 
-def _check_bounds(bounds: tuple[float, float]) -> tuple[float, float]:
-    try:
-        low, high = map(float, bounds)
-    except (TypeError, ValueError):
-        low = high = math.nan
-    if not -math.inf < low < high < math.inf:
-        raise ValueError(f"bounds must be finite (low, high) with low < high, not {bounds!r}.")
-    return low, high
-
-
-def grid_filter(
-    model: Model,
-    y: ArrayLike,
-    *,
-    n_points: int | None = None,
-    bounds: tuple[float, float] | None = None,
-) -> GridResult:
-    """Return the likelihood and filtering moments of a small state, all but exactly.
-
-    Parameters
-    ----------
-    model : Model
-        Its state must be a scalar, or a vector of whole numbers. Its initial law and transition
-        must each have a density or be a single point. Whole numbers are summed over exactly.
-    y : array_like, shape (T,) or (T, k)
-        The observations, with NaN for missing values.
-    n_points : int, optional
-        The grid's size, up to 4,096. By default it grows until the log-likelihood settles.
-    bounds : (float, float), optional
-        The grid's ends, for a scalar state. By default they are moved out until they hold no mass.
-
-    Returns
-    -------
-    GridResult
-
-    Warns
-    -----
-    ReliabilityWarning
-        If the grid is too coarse or too short, as it may be for densities with jumps.
-    """
-    program, values = prepare(model, y)
-    size = _FIRST_POINTS if n_points is None else check_count("n_points", n_points, 4, MAX_POINTS)
-    given = None if bounds is None else np.array(_check_bounds(bounds))[:, None]
-    largest = MAX_POINTS if n_points is None else size
-    found = on_grid(program, values, size, largest, given)
-    warnings = (*label_warnings(model, y), *warn(found.warnings))
-    return dataclasses.replace(found, index=index_of(y), warnings=warnings)
-
-
-def on_grid(
+def refine(
     program: Program,
     y: FloatArray,
-    size: int = _FIRST_POINTS,
-    largest: int = MAX_POINTS,
-    given: FloatArray | None = None,
-) -> GridResult:
-    """Filter on grids of ``size`` to ``largest`` points, within any given limits. Never warns."""
-    if program.structure.simulator or program.structure.simulated_start:
-        raise _refusal(program.model)
-    evaluator = Evaluator(program, (MOVE, WEIGH, DENSITY), PAIRS_A_CALL)
-    limits, whole, proposal = _explore(evaluator, y)
-    warnings: list[str] = []
-    if given is None and proposal.beyond_reach is not None:
-        reaching = _reaching(limits, proposal.beyond_reach)
-        if reaching is None:
-            warnings += proposal.warnings
-        else:
-            limits = reaching
-    if given is not None:
-        if program.structure.dimension > 1:
-            raise ValueError("bounds are for a scalar state. Leave them out for a vector.")
-        limits = np.array([np.floor(given[0]), np.ceil(given[1])]) if whole else given
+    limits: FloatArray,
+    whole: bool,
+    size: int,
+    largest: int,
+    *,
+    movable: bool = True,
+    keep: bool = False,
+) -> Refined:
+    """Filter on grids of ``size`` to ``largest`` points, whose ends move out if they may."""
+    evaluator, warnings = _evaluator(program), []
     if not _fits(limits, whole):
         raise NoExactFilterError(
             f"The states range {_describe(limits)}, which no grid of {MAX_POINTS:,} points "
@@ -241,7 +176,7 @@ def on_grid(
     coarse, n_widenings = None, 0
     while True:
         grid = _make_grid(limits, whole, size)
-        fine = _sweep(evaluator, y, grid)
+        fine = _sweep(evaluator, y, grid, keep)
         if coarse is None and not whole:
             coarse = _sweep(evaluator, y, _make_grid(limits, whole, 2 * size // 3))
         loglik = float(fine.increments.sum())
@@ -250,7 +185,7 @@ def on_grid(
         escaped = np.maximum(fine.ends, fine.leaks)
         wider = _widened(limits, escaped > _EMPTY_END, whole)
         most_widenings = _MANY_WIDENINGS if whole or escaped.max() > _FULL_END else _FEW_WIDENINGS
-        may_widen = given is None and n_widenings < most_widenings and _fits(wider, whole)
+        may_widen = movable and n_widenings < most_widenings and _fits(wider, whole)
         if may_widen and escaped.max() > _EMPTY_END:
             limits, coarse, n_widenings = wider, None, n_widenings + 1
         elif error > _TOLERANCE and not whole and size < largest:
@@ -259,7 +194,7 @@ def on_grid(
             break
 
     short = escaped > _EMPTY_END
-    if whole and given is not None:  # The bounds may be those of the state's own range.
+    if whole and not movable:  # The bounds may be those of the state's own range.
         for end, outward in enumerate((-1, 1)):
             if short[end, 0] and fine.leaks[end, 0] <= _EMPTY_END:
                 short[end] = _can_be_passed(evaluator, len(y), limits[end, 0], outward)
@@ -274,14 +209,4 @@ def on_grid(
         warnings.append(
             f"The ends of the grid, which runs {_describe(limits)}, hold mass. Widen the bounds."
         )
-    return GridResult(
-        mean=fine.mean,
-        var=fine.var,
-        index=None,
-        components=component_names(program.model),
-        warnings=tuple(warnings),
-        loglik=loglik,
-        increments=fine.increments,
-        grid=grid.points.T if len(grid.points) > 1 else grid.points[0],
-        error=error,
-    )
+    return Refined(grid, fine, error, warnings)

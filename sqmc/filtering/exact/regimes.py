@@ -25,6 +25,7 @@ from sqmc.compiler.calling import (
     load_observation,
 )
 from sqmc.compiler.jit import kernel, lean_kernel
+from sqmc.filtering.exact.forward import Grid, Law, Sweep
 from sqmc.interrupts import check_stop
 from sqmc.maths import ndtri
 from sqmc.statespace.compilation.evaluator import Evaluator
@@ -169,9 +170,16 @@ def _add_in_logs(
 
 @kernel
 def _forward(
-    frame: Frame, rows: Rows, box: _Box, y: FloatArray, varies: bool, sees_previous: bool
-) -> tuple[int, float]:
-    """Return how the run ended, and the log-likelihood."""
+    frame: Frame,
+    rows: Rows,
+    box: _Box,
+    y: FloatArray,
+    varies: bool,
+    sees_previous: bool,
+    increments: FloatArray,
+    history: FloatArray,
+) -> int:
+    """Fill the increments, and any rows of log masses. Return how the run ended."""
     n_states = box.states.shape[1]
     square = (n_states, n_states)
     moves = _Moves(
@@ -180,7 +188,7 @@ def _forward(
     before, after = np.full(n_states, -np.inf), np.empty(n_states)
     totals, extra = np.empty(n_states), np.empty(n_states)
     reached = np.empty(n_states, np.int64)
-    before[0], loglik = 0.0, 0.0  # The initial law ignores its source.
+    before[0] = 0.0  # The initial law ignores its source.
     for time in range(len(y)):
         observed = load_observation(rows, y[time]) > 0
         if varies or time == 1:
@@ -193,7 +201,7 @@ def _forward(
             if moves.counts[source] < 0:
                 outcome = _find_moves(frame, rows, box, time, source, moves)
                 if outcome != _FINISHED:
-                    return outcome, 0.0
+                    return outcome
             mass = math.exp(before[source])
             for k in range(moves.counts[source]):
                 share = mass * moves.probabilities[source, k]
@@ -215,22 +223,23 @@ def _forward(
                 extra[:] = 0.0
                 targets = moves.targets[source, : moves.counts[source]]
                 if not _weigh(frame, rows, box, time, source, targets, extra):
-                    return _REFUSED, 0.0
+                    return _REFUSED
             _add_in_logs(moves, source, before[source], extra, after)
         # Update.
         if observed and not paired:  # noqa: SIM102, as the second test does the work
             if not _weigh(frame, rows, box, time, -1, reached[:n_reached], after):
-                return _REFUSED, 0.0
+                return _REFUSED
         top, total = after.max(), 0.0
         if top == -np.inf:
-            return _FINISHED, -np.inf
+            return _FINISHED
         for state in range(n_states):
             total += math.exp(after[state] - top)
-        increment = top + math.log(total)
+        increments[time] = top + math.log(total)
         for state in range(n_states):
-            before[state] = after[state] - increment
-        loglik += increment
-    return _FINISHED, loglik
+            before[state] = after[state] - increments[time]
+        for state in range(n_states if len(history) else 0):
+            history[time, state] = before[state]
+    return _FINISHED
 
 
 @functools.lru_cache(maxsize=256)
@@ -248,12 +257,24 @@ def _transition_varies(evaluator: Evaluator) -> bool:
     return method is None or _reads_time(method.__code__)
 
 
-def sum_over_regimes(
-    evaluator: Evaluator, y: FloatArray, limits: FloatArray
-) -> tuple[float, FloatArray] | None:
-    """Return the log-likelihood and a box that holds every state, or None if there is no such box.
+def _as_sweep(states: FloatArray, increments: FloatArray, history: FloatArray) -> Sweep:
+    masses, nothing = np.exp(history), np.zeros((2, len(states)))
+    mean = masses @ states.T
+    var = np.array(
+        [(masses * (x - m[:, None]) ** 2).sum(axis=1) for x, m in zip(states, mean.T, strict=True)]
+    )
+    return Sweep(
+        increments, mean, var.T, nothing, nothing, [Law(states, row, nothing) for row in history]
+    )
 
-    ``limits``, of shape (2, d), is the box to try first.
+
+def sum_over_regimes(
+    evaluator: Evaluator, y: FloatArray, limits: FloatArray, most_kept: int
+) -> tuple[Sweep, Grid] | None:
+    """Filter on a box that holds every state, or return None if there is no such box.
+
+    ``limits``, of shape (2, d), is the box to try first. Unless ``most_kept`` is zero the filtering
+    laws are kept, and may take that many numbers.
     """
     structure, varies = evaluator.structure, _transition_varies(evaluator)
     noise = _NOISE[[int(structure.normal_start), int(structure.normal_move)]]
@@ -262,12 +283,16 @@ def sum_over_regimes(
     ):
         check_stop()
         states = np.indices(sides.astype(int)).reshape(len(sides), -1) + limits[0, :, None]
-        box = _Box(limits.copy(), states, noise)
-        outcome, loglik = _forward(
-            evaluator.frame, evaluator.rows, box, y, varies, structure.sees_previous
-        )
-        if outcome != _ESCAPED:
-            return (loglik, limits) if outcome == _FINISHED else None
+        if 0 < most_kept < len(y) * states.shape[1]:
+            return None
+        box, increments = _Box(limits.copy(), states, noise), np.full(len(y), -np.inf)
+        history = np.full((len(y) if most_kept else 0, states.shape[1]), -np.inf)
+        model = evaluator.frame, evaluator.rows
+        outcome = _forward(*model, box, y, varies, structure.sees_previous, increments, history)
+        if outcome == _FINISHED:
+            return _as_sweep(states, increments, history), Grid(states, 1.0, True)
+        if outcome == _REFUSED:
+            return None
         growth = np.sign(box.limits - limits) * np.where(sides > _FEW_VALUES, sides // 2, 0)
         limits = box.limits + growth
     return None

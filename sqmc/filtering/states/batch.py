@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 from sqmc.arguments import FloatArray, RandomSource, draw_seed
 from sqmc.errors import ModelError, warn
 from sqmc.filtering.accuracy import AGREEMENT, distance, doubt_message, stated_accuracy
+from sqmc.filtering.exact.linear import LinearStates, normal_quantiles
 from sqmc.filtering.health import run_messages, upset_limit
-from sqmc.filtering.proposals import filtering_proposal
+from sqmc.filtering.planner import check_proposal, plan, plan_if_any
 from sqmc.filtering.results import (
     FilterResult,
     Marginals,
@@ -21,12 +22,21 @@ from sqmc.filtering.results import (
     deferred,
 )
 from sqmc.filtering.run import check_run
+from sqmc.filtering.solvers.plans import ExactStates, Plan
+from sqmc.filtering.solvers.problem import Goal, Problem
 from sqmc.filtering.starts import start_warnings
 from sqmc.filtering.states.by_unit import takes_panels
-from sqmc.filtering.states.linear import Exact, exact_states, may_be_linear, normal_quantiles
 from sqmc.filtering.states.pictures import band_of, shown_from_clouds
 from sqmc.filtering.states.predictions import predict_by_particles, predict_exactly
-from sqmc.filtering.states.repair import Clouds, Filtered, Task, error_bounds, repair, run_forward
+from sqmc.filtering.states.repair import (
+    Clouds,
+    Filtered,
+    Mask,
+    Task,
+    error_bounds,
+    repair,
+    run_forward,
+)
 from sqmc.statespace.data import index_of, prepare
 from sqmc.statespace.model import Model
 from sqmc.statespace.stepping import component_names
@@ -48,26 +58,25 @@ class _Answer(NamedTuple):
     reason: str
     accuracy: float
     warnings: list[str]
-    #: The Kalman filter's findings if it applies, whether or not they are the answer.
-    exact: Exact | None = None
+    #: An exact filter's findings if one applies, whether or not they are the answer.
+    exact: ExactStates | None = None
 
 
-def _exact_answer(task: Task, exact: Exact, reason: str) -> _Answer:
-    found = Filtered(
-        exact.filtered,
-        exact.increments,
-        np.full(len(task.y), float(task.n_particles)),
-        lambda wanted: exact.clouds(_EXACT_DRAWS, task.seed),
-    )
+def _exact_answer(task: Task, exact: ExactStates, reason: str) -> _Answer:
+    def clouds(wanted: Mask) -> Clouds:
+        return ((time, exact.cloud(time, _EXACT_DRAWS, task.seed)) for time in range(len(task.y)))
+
+    ess = np.full(len(task.y), float(task.n_particles))
     return _Answer(
-        found, "exact", f"{reason}, and the model is linear and Gaussian", 0.0, [], exact
+        Filtered(exact.filtered, exact.increments, ess, clouds), "exact", reason, 0.0, [], exact
     )
 
 
-def _errors_against(exact: Exact, plain: Filtered) -> FloatArray:
+def _errors_against(exact: ExactStates, plain: Filtered, strict: bool) -> FloatArray:
     truth = exact.filtered
+    errors = distance(plain.moments.mean, truth.mean, truth)
     sd_errors = distance(np.sqrt(plain.moments.var), np.sqrt(truth.var), truth)
-    return np.maximum(distance(plain.moments.mean, truth.mean, truth), sd_errors / _SD_ALLOWANCE)
+    return np.maximum(errors, sd_errors / _SD_ALLOWANCE) if strict else errors
 
 
 def _judged(answer: _Answer, task: Task, errors: FloatArray, remedy: str) -> _Answer:
@@ -81,35 +90,54 @@ def _judged(answer: _Answer, task: Task, errors: FloatArray, remedy: str) -> _An
     return answer._replace(accuracy=math.inf if warnings else accuracy, warnings=warnings)
 
 
-def _settle(task: Task, name: str) -> _Answer:
+def _settle(task: Task, requested: str) -> _Answer:
     """Make the plain run, and keep it if it holds or if no other was allowed."""
-    may_change, diffuse = name == "auto", task.program.structure.diffuse
-    if may_change and diffuse and (exact := exact_states(task.program, task.y)):
-        return _exact_answer(task, exact, "the start is diffuse")
-    proposal = filtering_proposal(task.program, task.y, name)
-    task = task._replace(program=task.program.placed(proposal.placement))
-    run = task.new_run(proposal)
+    may_change, diffuse = requested == "auto", task.program.structure.diffuse
+
+    @functools.cache
+    def check() -> Plan | None:
+        return plan_if_any(Problem(task.program, task.y, Goal.CHECK))
+
+    def replaced(other: Plan | None, failure: str) -> _Answer | None:
+        if not (may_change and other and other.states):
+            return None
+        return _exact_answer(task, other.states, f"{failure}, and {other.reason}")
+
+    if diffuse and may_change and (answer := replaced(check(), "the start is diffuse")):
+        return answer
+    forward = plan(Problem(task.program, task.y, Goal.FILTERING, requested))
+    task = task._replace(program=task.program.placed(forward.proposal.placement))
     try:
-        plain = run_forward(task, proposal, run)
+        plain = run_forward(task, forward.proposal)
     except ModelError:  # An observation with no noise has no density to weigh particles by.
-        if not may_change or (exact := exact_states(task.program, task.y)) is None:
-            raise
-        return _exact_answer(task, exact, "particles cannot be weighed")
-    kept = _Answer(plain, proposal.name, proposal.reason, task.accuracy, [*proposal.warnings])
+        if answer := replaced(check(), "particles cannot be weighed"):
+            return answer
+        raise
+    kept = _Answer(plain, forward.name, forward.reason, task.accuracy, [*forward.warnings])
     if task.accuracy == math.inf:
         return _judged(kept, task, np.zeros(1), "")
     upset = plain.ess < upset_limit(task.n_particles)
-    if not diffuse and may_be_linear(run, task.y) and (exact := exact_states(task.program, task.y)):
-        errors, kept = _errors_against(exact, plain), kept._replace(exact=exact)
-        if may_change and (failed := upset | (errors > task.accuracy)).any():
-            return _exact_answer(task, exact, f"the plain run failed {at_step(failed.argmax())}")
+    second = (
+        plan_if_any(Problem(task.program, task.y, Goal.CHECK, "twisted")) if diffuse else check()
+    )
+    if second and second.states:
+        # A run that misses a rare regime has too little spread, which alone earns no warning.
+        strict = may_change or isinstance(second.states, LinearStates)
+        errors = _errors_against(second.states, plain, strict)
+        kept, failed = kept._replace(exact=second.states), upset | (errors > task.accuracy)
+        failure = f"the plain run failed {at_step(failed.argmax())}"
+        if failed.any() and (answer := replaced(second, failure)):
+            return answer
     else:
-        errors = error_bounds(task, proposal, plain)
-    if not may_change or errors.max() <= task.accuracy:
+        errors = error_bounds(task, forward.proposal, plain, second)
+    if not may_change or (errors.max() <= task.accuracy and not forward.findings):
         remedy = f"Use {option('proposal', 'auto')}, which repairs such steps, or more particles."
         return _judged(kept, task, errors, remedy)
 
-    repaired = repair(task, proposal, plain)
+    whole = plan(Problem(task.program, task.y, Goal.PATHS))
+    if answer := replaced(whole, "the plain run could not be shown to hold"):
+        return answer
+    repaired = repair(task, forward.proposal, plain, whole)
     found = repaired.result()
     apart = distance(plain.moments.mean, found.moments.mean, found.moments)
     failed = upset | (apart > AGREEMENT * task.accuracy)
@@ -130,7 +158,7 @@ def _settle(task: Task, name: str) -> _Answer:
 
 def _quantiles(answer: _Answer, clouds: Callable[[], Clouds], levels: FloatArray) -> FloatArray:
     normal = normal_quantiles(answer.found.moments, levels)
-    if answer.proposal == "exact":
+    if answer.proposal == "exact" and isinstance(answer.exact, LinearStates):
         return normal
     quantiles = np.empty_like(normal)
     for time, cloud in clouds() if levels.size else ():
@@ -152,7 +180,7 @@ def filter(
     """Estimate the law of each state given the observations up to it.
 
     One plain run is made and checked. If it holds it is the answer, and equals an `OnlineFilter`
-    with the same seed. If not, the Kalman filter or twisted runs take its place.
+    with the same seed. If not, an exact filter or twisted runs take its place.
 
     Parameters
     ----------
@@ -185,6 +213,7 @@ def filter(
     """
     probabilities, seed = check_probabilities(quantiles), draw_seed(rng)
     program, values = prepare(model, y)
+    check_proposal(program, proposal)
     task = Task(program, values, check_run(program, n_particles, method), method, seed)
     answer = _settle(task, proposal)
     # A plain run that holds has found the states within the initial law's reach.
@@ -194,7 +223,7 @@ def filter(
     clouds = functools.partial(found.replay, np.ones(len(values), bool))
 
     def predict() -> tuple[Marginals, FloatArray]:
-        if answer.exact:
+        if isinstance(answer.exact, LinearStates):
             return predict_exactly(answer.exact, values, band)
         own = task.part(-1 - len(task.companions()), task.n_particles)
         return predict_by_particles(program, values, clouds(), band, own.n_particles, own.seed)

@@ -68,7 +68,7 @@ def forecast(
 ) -> Forecast:
     """Estimate the law of the states and observations after the end of a series.
 
-    The paths start from the exact law of the last state if the model is linear and Gaussian, and
+    The paths start from the exact law of the last state if the model has an exact filter, and
     otherwise from a twisted run, which is checked as in `smooth`.
 
     Parameters

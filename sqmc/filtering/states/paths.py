@@ -20,10 +20,11 @@ from sqmc.filtering.accuracy import (
 )
 from sqmc.filtering.clouds import SparingRun
 from sqmc.filtering.health import first_impossible_step, impossible_error, lost_mass_warnings
-from sqmc.filtering.proposals import check_proposal, likelihood_proposal
+from sqmc.filtering.planner import check_proposal, plan
 from sqmc.filtering.run import Proposal, Run
+from sqmc.filtering.solvers.plans import ExactStates
+from sqmc.filtering.solvers.problem import Goal, Problem
 from sqmc.filtering.states.backward import Parents, Paths, step_back
-from sqmc.filtering.states.linear import Exact, exact_states
 from sqmc.filtering.step import INCREMENT
 from sqmc.interrupts import check_stop
 from sqmc.kernels.random_bits import derive_seed
@@ -60,11 +61,12 @@ class Sample(NamedTuple):
 
     paths: FloatArray
     sampler: str
-    proposal: Proposal
+    proposal: str
+    reason: str
     n_particles: int
     accuracy: float
     warnings: list[str]
-    exact: Exact | None = None
+    exact: ExactStates | None = None
 
 
 class _History(NamedTuple):
@@ -262,13 +264,14 @@ def sample_paths(request: Request, seed: int, like: Sample | None = None) -> Sam
         f"Smoothing {n_kept:,} steps",
         "Use fewer particles or paths.",
     )
-    if request.proposal == "auto" and (exact := exact_states(program, y)):
-        proposal = Proposal("exact", reason="the model is linear and Gaussian")
+    chosen = plan(Problem(program, y, Goal.PATHS, request.proposal))
+    if exact := chosen.states:
         paths = exact.paths(request.n_paths, n_kept, seed)
-        return Sample(paths, "backward", proposal, request.n_particles, 0.0, [], exact)
-    proposal = likelihood_proposal(program, y, request.proposal)
+        return Sample(
+            paths, "backward", "exact", chosen.reason, request.n_particles, 0.0, [], exact
+        )
+    proposal, pilots = chosen.proposal, chosen.evidence or (0.0,)
     accuracy = accuracy_at(min(request.n_particles, request.n_paths))
-    pilots = proposal.pilots or (0.0,)
     # A fit that never reached the states leaves all runs ending in the same wrong place. Their
     # pasts still disagree, so then a forecast is judged by whole paths.
     strained = not max(pilots) - min(pilots) <= max(_STRAINED, _STRAINED_A_STEP * len(y))
@@ -281,7 +284,7 @@ def sample_paths(request: Request, seed: int, like: Sample | None = None) -> Sam
             best = _attempt(copied, proposal, like.sampler, seed, check=False)
     except _ImpossibleError as impossible:
         raise impossible_error(impossible.args[0]) from None
-    warnings = [*proposal.warnings, *lost_mass_warnings(best.drawn.loglik, proposal.pilots)]
+    warnings = [*chosen.warnings, *lost_mass_warnings(best.drawn.loglik, chosen.evidence)]
     reached, steps = stated_accuracy(best.error / AGREEMENT, accuracy)
     if steps.size:
         subject = (
@@ -294,4 +297,6 @@ def sample_paths(request: Request, seed: int, like: Sample | None = None) -> Sam
         warnings.append(doubt_message(subject, steps + len(y) - len(best.error), accuracy, remedy))
     accuracy = math.inf if warnings else reached
     paths = best.drawn.paths[:, -n_kept:]
-    return Sample(paths, best.sampler, proposal, best.n_particles, accuracy, warnings)
+    return Sample(
+        paths, best.sampler, chosen.name, chosen.reason, best.n_particles, accuracy, warnings
+    )

@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 from sqmc.arguments import FloatArray
 from sqmc.compiler.calling import MOVE, OBSERVE
 from sqmc.filtering.clouds import Mover, Weighted
+from sqmc.filtering.exact.linear import LinearStates, normal_quantiles
 from sqmc.filtering.results import Marginals
-from sqmc.filtering.states.linear import Exact, normal_quantiles
 from sqmc.maths import ndtr, ndtri
 from sqmc.statespace.compilation.evaluator import Evaluator
 from sqmc.statespace.compilation.program import Program
@@ -106,7 +106,7 @@ def predict_by_particles(
 
 
 def predict_exactly(
-    exact: Exact, y: FloatArray, probabilities: FloatArray
+    exact: LinearStates, y: FloatArray, probabilities: FloatArray
 ) -> tuple[Marginals, FloatArray]:
     """Return the Kalman filter's predictions and standardised errors."""
     mean, var = moments = exact.predictions()

@@ -28,11 +28,13 @@ from sqmc.filtering.accuracy import (
 )
 from sqmc.filtering.clouds import SparingRun, Weighted
 from sqmc.filtering.health import collapse_limit, lost_mass_warnings, upset_limit
-from sqmc.filtering.proposals import filtering_proposal, likelihood_proposal
+from sqmc.filtering.planner import plan, plan_if_any
+from sqmc.filtering.probing import attempt
 from sqmc.filtering.run import Proposal, Run
+from sqmc.filtering.solvers.plans import Plan
+from sqmc.filtering.solvers.problem import Goal, Problem
 from sqmc.filtering.step import ESS, INCREMENT, MOMENTS
 from sqmc.filtering.twisting.gaussian import Gaussian
-from sqmc.filtering.twisting.gaussian_fit import fit_gaussian, why_not_gaussian
 from sqmc.filtering.twisting.shifts import shift_in_run
 from sqmc.kernels.random_bits import derive_seed
 from sqmc.statespace.compilation.program import Program
@@ -53,8 +55,8 @@ _TWISTED_SIZE, _FORWARD_SIZE = 2, 4
 _MOST_PASSES, _MOST_STEPS = 30, 12_000
 #: A long series gets fewer passes, down to two, so that its repair takes about this many steps.
 _LONG_STEPS = 60_000
-#: No run is enlarged past this size, and no check fits matrices with more entries than this in all.
-_LARGEST, _MOST_ENTRIES = 2**18, 2**22
+#: No run is enlarged past this size.
+_LARGEST = 2**18
 #: How many steps on each side of a proven failure are suspect.
 _NEAR = 2
 #: The repair gives up after this many twisted runs in a row have failed at their own last step.
@@ -85,6 +87,9 @@ class Task(NamedTuple):
     def companions(self) -> list["Task"]:
         return [self.part(-1 - j, self.n_particles // SMALLER) for j in range(N_COMPANIONS)]
 
+    def looking_ahead(self) -> Plan:
+        return plan(Problem(self.program, self.y, Goal.PARTICLES))
+
     def new_run(self, proposal: Proposal) -> Run:
         return Run(self.program, self.n_particles, self.method, proposal, self.seed)
 
@@ -106,9 +111,9 @@ def _replay_forward(task: Task, proposal: Proposal, wanted: Mask) -> Clouds:
             yield time, Weighted(run.particles, run.weights)
 
 
-def run_forward(task: Task, proposal: Proposal, run: Run | None = None) -> Filtered:
+def run_forward(task: Task, proposal: Proposal) -> Filtered:
     """Filter the series in one run."""
-    summaries = (run or task.new_run(proposal)).over(task.y, moments=True)
+    summaries = task.new_run(proposal).over(task.y, moments=True)
     split = MOMENTS + task.program.structure.dimension
     return Filtered(
         Moments(summaries[:, MOMENTS:split].copy(), summaries[:, split:].copy()),
@@ -134,24 +139,14 @@ def _frozen(moments: Moments) -> Mask:
     return np.asarray(frozen.any(axis=1))
 
 
-def _gaussian_twist(task: Task) -> Proposal | None:
-    """Return a fully twisted proposal, if a safe one can be fitted without pilots."""
-    structure = task.program.structure
-    if why_not_gaussian(structure) or len(task.y) * (structure.dimension + 1) ** 2 > _MOST_ENTRIES:
-        return None
-    try:
-        fitted = fit_gaussian(task.program, task.y)
-    except (ArithmeticError, LookupError, ValueError):  # A fit visits states that no run reaches.
-        return None
-    return None if fitted.shortfall else Proposal("twisted", fitted.twist)
-
-
-def error_bounds(task: Task, proposal: Proposal, plain: Filtered) -> FloatArray:
+def error_bounds(
+    task: Task, proposal: Proposal, plain: Filtered, second: Plan | None
+) -> FloatArray:
     """Return how far off a plain run may be at each step, for less than the cost of another."""
     bounds = np.where(plain.ess < upset_limit(task.n_particles), np.inf, 0.0)
-    if (twisted := _gaussian_twist(task)) is not None:
-        small = task.part(0, task.n_particles // SMALLER)
-        found = run_forward(small, twisted)
+    small = task.part(0, task.n_particles // SMALLER)
+    found = attempt(run_forward, small, second.proposal) if second else None
+    if isinstance(found, Filtered):
         share = found.ess / small.n_particles
         apart = distance(plain.moments.mean, found.moments.mean, plain.moments)
         bounds = np.maximum(bounds, apart * np.maximum(share, 1e-9) / _TWISTED_AGREEMENT)
@@ -159,7 +154,7 @@ def error_bounds(task: Task, proposal: Proposal, plain: Filtered) -> FloatArray:
             return bounds
     bounds[_frozen(plain.moments)] = np.inf
     shares = plain.ess / task.n_particles
-    if twisted is None and (shift := shift_in_run(task.program, task.y, plain.increments, shares)):
+    if second is None and (shift := shift_in_run(task.program, task.y, plain.increments, shares)):
         bounds[shift.step :] = np.inf  # Companions would stay behind too.
     return np.maximum(bounds, _forward_error(task, proposal, plain) / AGREEMENT)
 
@@ -170,7 +165,7 @@ def _sparing(task: Task, proposal: Proposal) -> SparingRun:
 
 def _replay_twisted(task: Task, wanted: Mask) -> Clouds:
     # The fit is made again, since all the runs' proposals together could fill the memory.
-    sparing = _sparing(task, likelihood_proposal(task.program, task.y, "auto"))
+    sparing = _sparing(task, task.looking_ahead().proposal)
     for time in sparing.steps(task.y):
         if wanted[time]:
             yield time, sparing.filtered()[0]
@@ -222,13 +217,14 @@ class Repair:
         self.runs.append(found._replace(moments=self.runs[0].moments))
         self.twisted.append(twisted)
 
-    def twist_to(self, last: int, size: int) -> bool:
+    def twist_to(self, last: int, size: int, chosen: Plan | None = None) -> bool:
         """Run a filter twisted towards the data up to a step. Return whether that is settled."""
         task = self.task.part(len(self.runs), self.task.enlarged(size), last + 1)
-        proposal, wanted = likelihood_proposal(task.program, task.y, "auto"), self.unsettled
+        chosen = chosen or task.looking_ahead()
+        proposal, wanted = chosen.proposal, self.unsettled
         found = _run_twisted(task, proposal, wanted)
         wanted = wanted[: last + 1] & (found.ess >= _USABLE_SHARE * task.n_particles)
-        if proposal.warnings or not isinstance(proposal.twist, Gaussian):
+        if chosen.findings or not isinstance(proposal.twist, Gaussian):
             # A mode that later data rule out is missing from this run, whatever its weights show.
             others = self.runs[0].moments.mean[: last + 1]
             apart = distance(others, found.moments.mean, found.moments)
@@ -238,19 +234,17 @@ class Repair:
         error = np.where(wanted, disagreement(found.moments, companions), np.inf)
         self._offer(found, error, twisted=True)
         if last == len(self.error) - 1:
-            lost = lost_mass_warnings(found.increments[last], proposal.pilots)
-            self.warnings = [*proposal.warnings, *lost]
+            lost = lost_mass_warnings(found.increments[last], chosen.evidence)
+            self.warnings = [*chosen.warnings, *lost]
         return not self.unsettled[last]
 
     def run_larger(self, plain_proposal: Proposal, adapt: bool) -> None:
         """Run forwards with more particles, and if asked adapt each step to its observation."""
         task = self.task.part(len(self.runs), self.task.enlarged(_FORWARD_SIZE))
-        try:
-            proposal = filtering_proposal(task.program, task.y, "twisted") if adapt else None
-        except ValueError:  # The model cannot be twisted.
-            proposal = None
-        found = run_forward(task, proposal or plain_proposal)
-        self._offer(found, _forward_error(task, proposal or plain_proposal, found), twisted=False)
+        adapted = adapt and plan_if_any(Problem(task.program, task.y, Goal.FILTERING, "twisted"))
+        proposal = adapted.proposal if adapted else plain_proposal
+        found = run_forward(task, proposal)
+        self._offer(found, _forward_error(task, proposal, found), twisted=False)
         self.forward = found.moments.mean
 
     def spread_doubt(self) -> None:
@@ -281,7 +275,7 @@ class Repair:
             yield from self.runs[place].replay(wanted & (self.source == place))
 
 
-def repair(task: Task, proposal: Proposal, plain: Filtered) -> Repair:
+def repair(task: Task, proposal: Proposal, plain: Filtered, whole: Plan) -> Repair:
     """Estimate every step afresh, until each is settled or the work allowed is spent."""
     n_steps, own_moments = len(task.y), Moments(*map(np.copy, plain.moments))
     state = Repair(
@@ -292,7 +286,7 @@ def repair(task: Task, proposal: Proposal, plain: Filtered) -> Repair:
         twisted=[False],
         warnings=[],
     )
-    state.twist_to(n_steps - 1, _TWISTED_SIZE)
+    state.twist_to(n_steps - 1, _TWISTED_SIZE, whole)
     if state.runs[1].increments[-1] == plain.increments.sum() == -math.inf:
         return state
     if state.unsettled.any():

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from sqmc.arguments import RandomSource, check_count, draw_seed
 from sqmc.errors import warn
+from sqmc.filtering.exact.linear import LinearStates, normal_quantiles
 from sqmc.filtering.results import (
     SmoothResult,
     check_probabilities,
@@ -16,7 +17,6 @@ from sqmc.filtering.results import (
 )
 from sqmc.filtering.run import check_run
 from sqmc.filtering.states.by_unit import takes_panels
-from sqmc.filtering.states.linear import normal_quantiles
 from sqmc.filtering.states.paths import Request
 from sqmc.filtering.states.pictures import band_of, fitted_signal, shown_from_paths
 from sqmc.filtering.states.posteriors import pooled_accuracy, pooled_paths, shuffled, source_of
@@ -39,8 +39,8 @@ def smooth(
 ) -> SmoothResult:
     """Estimate the law of the states given all the observations.
 
-    A linear Gaussian model is smoothed exactly. For any other, smaller runs check the paths, and
-    more particles are used until they agree. Time and memory are proportional to
+    A model with an exact filter is smoothed exactly. For any other, smaller runs check the paths,
+    and more particles are used until they agree. Time and memory are proportional to
     ``T (n_particles + n_paths)``.
 
     Parameters
@@ -79,12 +79,12 @@ def smooth(
     groups, sample = pooled_paths(source, request, seed)
     parts, band = [paths for _, paths in groups], band_of(probabilities)
     paths, accuracy = shuffled(parts, seed), sample.accuracy
+    linear = isinstance(sample.exact, LinearStates)
+    summary = summarise_paths(paths[:1] if linear else paths, probabilities)
     if sample.exact:
-        mean, var = moments = sample.exact.smoothed
-        summary = {"mean": mean, "var": var, "probabilities": probabilities}
-        summary["quantiles"] = normal_quantiles(moments, probabilities)
-    else:
-        summary = summarise_paths(paths, probabilities)
+        summary["mean"], summary["var"] = moments = sample.exact.smoothed
+        if linear:
+            summary["quantiles"] = normal_quantiles(moments, probabilities)
     if source.draws:
         accuracy = math.inf if sample.warnings else pooled_accuracy(parts)
     return SmoothResult(
@@ -95,8 +95,8 @@ def smooth(
         accuracy=accuracy,
         paths=paths,
         sampler=sample.sampler,
-        proposal=sample.proposal.name,
-        proposal_reason=sample.proposal.reason,
+        proposal=sample.proposal,
+        proposal_reason=sample.reason,
         n_particles=sample.n_particles,
         _y=values,
         _y_names=data_names(y),

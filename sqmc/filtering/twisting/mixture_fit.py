@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sqmc.arguments import FloatArray
+from sqmc.filtering.findings import Saturation
 from sqmc.filtering.pacing import pieces
 from sqmc.filtering.twisting import mixture_pass
 from sqmc.filtering.twisting.bumps import MAX_BUMPS
@@ -30,7 +31,6 @@ from sqmc.filtering.twisting.pilots import (
 )
 from sqmc.statespace.compilation.program import Program
 from sqmc.statespace.structure import Structure
-from sqmc.wording import at_step
 
 _MAX_ROUNDS = 8
 #: The rounds stop when at most this share of steps needed their weights tempered, unless the
@@ -66,7 +66,7 @@ class FittedMixture(NamedTuple):
     pilots: tuple[float, ...]
     #: The greatest variance that later data give the bootstrap's weights at any step.
     untwisted_misfit: float
-    warnings: tuple[str, ...]
+    findings: tuple[Saturation, ...]
 
 
 class _Fit(NamedTuple):
@@ -94,16 +94,6 @@ def _defence(fit: _Fit) -> float:
     misfit = np.minimum(fit.report[:, MISFIT], 1.0).mean() - _NEARLY_PERFECT
     mixed = _MIXED_DEFENCE * np.mean(fit.mixture.bumps.number > 2)
     return float(np.clip(max(misfit, 0.0) + mixed, _LEAST_DEFENCE, _MOST_DEFENCE))
-
-
-def _saturation_warnings(saturated: FloatArray) -> tuple[str, ...]:
-    if saturated.max() < _SATURATED_SHARE:
-        return ()
-    return (
-        f"The data {at_step(saturated.argmax())} need a uniform nearer to 1 than a float "
-        "can be, so the likelihood may be far too low. Check that observation and the "
-        "parameters, or give the transition heavier tails.",
-    )
 
 
 def fit_mixture(program: Program, y: FloatArray, pilot: Pilot, ahead: bool) -> FittedMixture:
@@ -138,4 +128,5 @@ def fit_mixture(program: Program, y: FloatArray, pilot: Pilot, ahead: bool) -> F
     elif pilot.features.regime.size:
         twist = twist._replace(exploration=_AMONG_REGIMES)
     misfit = float(fit.report[:, UNTWISTED_MISFIT].max())
-    return FittedMixture(twist, tuple(logliks), misfit, _saturation_warnings(saturated))
+    findings = [Saturation(int(saturated.argmax()))] if saturated.max() >= _SATURATED_SHARE else []
+    return FittedMixture(twist, tuple(logliks), misfit, tuple(findings))

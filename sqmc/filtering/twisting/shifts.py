@@ -6,12 +6,13 @@ data. Yet a path that creeps over may hold nearly all of the likelihood, and eac
 could set out is a mode. A filter whose state can leap shows that such states exist.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from numpy.typing import NDArray
 
 from sqmc.arguments import FloatArray
+from sqmc.filtering.findings import Shift
+from sqmc.filtering.probing import Declined, attempt
+from sqmc.filtering.run import Proposal
 from sqmc.filtering.twisting.pilots import (
     Pilot,
     bootstrap_variances,
@@ -19,7 +20,6 @@ from sqmc.filtering.twisting.pilots import (
     why_not_piloted,
 )
 from sqmc.statespace.compilation.program import Program
-from sqmc.wording import at_step
 
 #: The particles shrug off an observation that gives their weights less variance than this.
 _SHRUG = 1.0
@@ -31,22 +31,6 @@ _USUAL_FALL, _GOOD_STEPS = 1.0, 0.95
 #: Particles that never reach the data have no good steps to fall from, but their weights typically
 #: have less variance than this. The search then covers the greater of these openings.
 _IGNORED, _OPENING_STEPS, _OPENING_SHARE = 0.1, 50, 0.1
-
-
-class Shift(NamedTuple):
-    """Where the data leave the particles behind."""
-
-    step: int
-    #: (2, d): the least and the greatest of the states that would fit those data.
-    limits: FloatArray
-
-    @property
-    def warning(self) -> str:
-        return (
-            f"The data shift {at_step(self.step)} by far more than the state's noise allows, and "
-            "particles take them for outliers, so the likelihood may be far too low. Check those "
-            "observations, give the transition heavier tails, or allow for the shift in the model."
-        )
 
 
 def _increments(pilot: Pilot) -> FloatArray:
@@ -64,19 +48,19 @@ def _running_gain(gains: FloatArray, shrugged: NDArray[np.bool_]) -> FloatArray:
     return totals - np.minimum.accumulate(np.minimum(totals, 0.0))
 
 
-def _find_shift(
-    program: Program, y: FloatArray, increments: FloatArray, shrugged: NDArray[np.bool_]
+def find_shift(
+    program: Program, y: FloatArray, increments: FloatArray, variances: FloatArray
 ) -> Shift | None:
-    """Return the first shift that a filter did not follow, if any, with the limits of all."""
-    shrugged = shrugged & ~np.isnan(y).all(axis=1)
+    """Return any shift that a filter did not follow, given its weights' variances, (T,)."""
+    shrugged = (variances < _SHRUG) & ~np.isnan(y).all(axis=1)
     can_leap = program.structure.normal_move and not why_not_piloted(program.structure)
     if not can_leap or shrugged.sum() * _LARGEST_GAIN < _SHIFT_GAIN:
         return None
-    try:
-        leaping = leaping_pilot(program, y)
-    except (ArithmeticError, LookupError, ValueError):  # It visits states that no run reaches.
+    leaping = attempt(leaping_pilot, program, y)
+    if isinstance(leaping, Declined):
         return None
-    running = _running_gain(_increments(leaping) - increments, shrugged)
+    leapt = _increments(leaping)
+    running = _running_gain(leapt - increments, shrugged)
     gaining = np.diff(running, prepend=0.0) > 0
     steps = np.flatnonzero(gaining & (running >= _SHIFT_GAIN))
     if not steps.size:
@@ -84,13 +68,14 @@ def _find_shift(
     best = leaping.trace.log_filtered[steps].argmax(axis=1)
     states = leaping.trace.seen[steps, -program.structure.dimension :, best]
     began = 1 + np.flatnonzero(running[: steps[0]] == 0).max(initial=-1)
-    return Shift(int(began), np.array([states.min(axis=0), states.max(axis=0)]))
+    log_densities = np.where(gaining & (running >= _SHIFT_GAIN), leapt, -np.inf)
+    return Shift(int(began), np.array([states.min(axis=0), states.max(axis=0)]), log_densities)
 
 
 @np.errstate(all="ignore")
 def shift_in_pilot(program: Program, y: FloatArray, pilot: Pilot) -> Shift | None:
     """Return any shift that a first pilot did not follow."""
-    return _find_shift(program, y, _increments(pilot), bootstrap_variances(pilot) < _SHRUG)
+    return find_shift(program, y, _increments(pilot), bootstrap_variances(pilot))
 
 
 @np.errstate(all="ignore")
@@ -102,15 +87,19 @@ def shift_in_run(
     A pilot costs nearly as much as that filter, so none is run unless the increments fall away,
     or the particles all but ignore the data.
     """
-    observed = ~np.isnan(y).all(axis=1)
-    shrugged = observed & (1 / shares - 1 < _SHRUG)
+    observed, variances = ~np.isnan(y).all(axis=1), 1 / shares - 1
+    shrugged = observed & (variances < _SHRUG)
     if not shrugged.any():
         return None
     usual = np.quantile(increments[observed], _GOOD_STEPS) - _USUAL_FALL
     if _running_gain(usual - increments, shrugged).max() >= _SHIFT_GAIN:
-        return _find_shift(program, y, increments, shrugged)
-    if np.median(1 / shares[observed] - 1) < _IGNORED:
+        return find_shift(program, y, increments, variances)
+    if np.median(variances[observed]) < _IGNORED:
         n_opening = max(_OPENING_STEPS, int(_OPENING_SHARE * observed.sum()))
         end = np.flatnonzero(observed)[:n_opening][-1] + 1
-        return _find_shift(program, y[:end], increments[:end], shrugged[:end])
+        return find_shift(program, y[:end], increments[:end], variances[:end])
     return None
+
+
+def follows(program: Program, y: FloatArray, proposal: Proposal, shift: Shift) -> bool:
+    return False

@@ -47,7 +47,8 @@ def _python() -> str:
 
 
 def _fingerprint(objective: Objective, prior: Prior) -> dict[str, tuple[str, str | None]]:
-    model, data = objective.estimator.model, objective.estimator.y
+    model = objective.estimator.model
+    data: Any = objective.estimator.y
     values = field_values(model)
     if isinstance(data, Panel):
         model, data = shared_model(model), data._numbers()

@@ -7,17 +7,13 @@ import numpy as np
 
 from sqmc.arguments import FloatArray
 from sqmc.inference.bayes.priors import Prior
-from sqmc.inference.estimator import Execution
 from sqmc.inference.mle.search import find_maximum
 from sqmc.inference.objective import ImpossibleStartError, Objective
-from sqmc.inference.sizing import power_of_two_below
+from sqmc.inference.sizing import MAX_WORK, largest_size
+from sqmc.replication.running import Execution
 
-#: With more particles than this a sampler is too slow to use.
-_MOST_PARTICLES = 2**16
-#: No run in the search or the pilot takes more random numbers than this, unless N is given.
-_MOST_WORK = 2**26
-#: That limit gives way on a very long series, which may always have this many particles.
-_ALWAYS_ALLOWED = 256
+#: Unless N is given, this many runs stay within the work cap, but any may have so many particles.
+_N_RUNS, _ALWAYS_ALLOWED = 30, 256
 #: The mode is wanted only roughly, so its search has few particles.
 _SEARCH_PARTICLES = 4096
 #: No direction is narrower than this share of the widest, in units of the coordinates' spreads.
@@ -44,10 +40,9 @@ class Mode(NamedTuple):
         return np.asarray(np.hypot.reduce(np.abs(whitened), axis=1))
 
 
-def largest_size(objective: Objective) -> int:
+def most_particles(objective: Objective) -> int:
     """Return the most particles that a sampler may choose by itself."""
-    affordable = power_of_two_below(_MOST_WORK / objective.estimator.work(1))
-    return min(max(affordable, _ALWAYS_ALLOWED), _MOST_PARTICLES)
+    return min(largest_size(objective.estimator, _N_RUNS, MAX_WORK, _ALWAYS_ALLOWED), 2**16)
 
 
 def climb(
@@ -59,7 +54,7 @@ def climb(
     execution: Execution,
 ) -> Mode:
     """Return the mode that a search from a legal point reaches."""
-    largest = max(min(largest_size(objective), _SEARCH_PARTICLES), n_particles or 0)
+    largest = max(min(most_particles(objective), _SEARCH_PARTICLES), n_particles or 0)
     point, covariance, height = find_maximum(
         objective, prior.log_density, start, seed, execution, largest
     )

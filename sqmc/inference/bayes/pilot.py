@@ -3,6 +3,7 @@
 Costs come from a formula and never from a clock, so that a seed fixes the result.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,11 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from sqmc.arguments import FloatArray
-from sqmc.inference.bayes.modes import Mode, largest_size
+from sqmc.inference.bayes.modes import Mode, most_particles
 from sqmc.inference.bayes.priors import Prior
-from sqmc.inference.estimator import Execution
 from sqmc.inference.objective import Objective, ParallelObjective
+from sqmc.inference.sizing import search_size
 from sqmc.kernels.random_bits import derive_seed
+from sqmc.replication.running import Execution
 from sqmc.statespace.panel import all_rows
 
 #: A smaller run is all overhead.
@@ -25,12 +27,14 @@ N_POINTS, _N_RUNS = 4, 8
 _LOST_RUN = 5
 #: Past this standard deviation of the log-likelihood, chains stick and weights collapse.
 _TOO_NOISY = 2.0
+#: Twice the particles divide that standard deviation by about this.
+_GAIN_OF_DOUBLING = 1.7
 #: What a run costs besides its particles, in particles' worth of time: at each step if it is
 #: twisted or not, and once for the whole series.
 _TWISTED_OVERHEAD, _PLAIN_OVERHEAD, _CALL_OVERHEAD = 40, 20, 30_000
 
 
-class Pilot(NamedTuple):
+class Size(NamedTuple):
     """A number of particles, and the standard deviation of one log-likelihood with it."""
 
     n_particles: int
@@ -67,34 +71,27 @@ def choose_size(
     runs_needed: Callable[[float], float],
     seed: int,
     execution: Execution,
-) -> Pilot:
+) -> Size:
     """Measure the noise at points (n, p), with ``n_particles`` or else the best power of two.
 
     ``runs_needed`` gives the runs that an effective draw takes, up to a constant factor, from the
     standard deviation of one log-likelihood.
     """
     if objective.exact:
-        return Pilot(n_particles or _FEWEST_PARTICLES, 0.0)
+        return Size(n_particles or _FEWEST_PARTICLES, 0.0)
     evaluate = ParallelObjective(objective, execution)
+    sd_at = functools.cache(lambda size: _loglik_sd(evaluate, points, size, seed))
     if n_particles is not None:
-        return Pilot(n_particles, _loglik_sd(evaluate, points, n_particles, seed))
+        return Size(n_particles, sd_at(n_particles))
     overhead = _TWISTED_OVERHEAD if objective.proposal == "twisted" else _PLAIN_OVERHEAD
     overhead += _CALL_OVERHEAD // len(all_rows(objective.estimator.y))
 
-    def cost(pilot: Pilot) -> float:
-        # With much noise no size is usable yet, and the formula does not hold.
-        if pilot.too_noisy:
-            return math.inf
-        return (pilot.n_particles + overhead) * runs_needed(pilot.loglik_sd)
+    def suffices(size: int, sd: float) -> bool:
+        """Whether twice the particles would cost more time than they save."""
+        if sd > _TOO_NOISY:  # No size is usable yet, and the formula does not hold.
+            return False
+        doubled = (2 * size + overhead) * runs_needed(sd / _GAIN_OF_DOUBLING)
+        return doubled >= (size + overhead) * runs_needed(sd)
 
-    size, largest = _FEWEST_PARTICLES, largest_size(objective)
-    pilots = []
-    while True:
-        sd = _loglik_sd(evaluate, points, size, seed)
-        pilots.append(Pilot(size, sd))
-        best = min(reversed(pilots), key=cost)
-        # The noise falls no faster than 1 / N, so with this much of it, doubling is not enough.
-        size *= 4 if sd > 2 * _TOO_NOISY and 4 * size <= largest else 2
-        # Stop when even a threefold fall in the noise would not pay for the next size.
-        if size > largest or cost(Pilot(size, sd / 3)) > cost(best):
-            return best
+    size = search_size(sd_at, suffices, _FEWEST_PARTICLES, most_particles(objective))
+    return Size(size, sd_at(size))

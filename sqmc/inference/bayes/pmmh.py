@@ -17,12 +17,11 @@ from sqmc.inference.bayes.checkpoint import Checkpoint
 from sqmc.inference.bayes.marginals import prior_curves
 from sqmc.inference.bayes.pmmh_result import PMMHResult, convergence_warnings
 from sqmc.inference.bayes.priors import Prior
-from sqmc.inference.bayes.problem import Problem
+from sqmc.inference.bayes.problem import Inference
 from sqmc.inference.bayes.runs import plain_seed
 from sqmc.inference.bayes.tuning import adapt, adaptation_times, begin
-from sqmc.inference.estimator import Execution
 from sqmc.inference.objective import Objective
-from sqmc.replication.running import progress_bar
+from sqmc.replication.running import Execution, progress_bar
 from sqmc.statespace.data import index_of
 from sqmc.statespace.model import Model
 from sqmc.statespace.panel import Panel
@@ -185,10 +184,12 @@ def pmmh(
     n_warmup = check_count("n_warmup", n_warmup, 0)
     n_paths = check_count("n_paths", n_paths, 0, n_draws)
     total = n_warmup + n_draws
-    problem = Problem.checked(model, y, priors, free, n_paths, method, proposal, workers, executor)
+    problem = Inference.checked(
+        model, y, priors, free, n_paths, method, proposal, workers, executor
+    )
     objective, prior, execution = problem
     if n_particles is not None:
-        n_particles = objective.estimator.check_size(n_particles, n_chains, execution)
+        n_particles = problem.check_size(n_particles, n_chains)
     check_memory(
         n_chains * (32 * total * (len(prior.space.labels) + 16) + n_paths * problem.path_bytes),
         f"Keeping {n_chains:,} chains of {total:,} iterations and {n_paths:,} paths",
@@ -222,7 +223,7 @@ def pmmh(
             sampler.run(n_warmup, total, execution, progress)
             sampler.save()
         if n_paths:
-            problem.check_tracing(objective, state.n_particles, n_chains * n_paths)
+            problem.check_tracing(state.n_particles, n_chains * n_paths)
             draws = (np.arange(n_paths) + 1) * n_draws // n_paths - 1
             traced = sampler.paths(n_warmup + 1 + draws, execution._replace(progress=progress))
             paths, path_draws = traced, draws
@@ -238,7 +239,7 @@ def pmmh(
     indices = {name: list(one.indices) for name, one in prior.space.transforms.items()}
     result = PMMHResult(
         posterior=draws_by_name,
-        model=objective.estimator.model,
+        model=objective.legal_model_at(sampler.state.anchor),
         loglik=rows[:, :, LOGLIK].copy(),
         accepted=rows[:, :, SOURCE] == n_warmup + 1 + np.arange(rows.shape[1]),
         paths=paths,

@@ -7,17 +7,18 @@ from typing import Any, NamedTuple, Self
 from numpy.typing import ArrayLike
 
 from sqmc.arguments import check_memory
+from sqmc.filtering.run import check_run
 from sqmc.inference.bayes.priors import Prior
-from sqmc.inference.bayes.runs import path_particles
-from sqmc.inference.estimator import Execution
+from sqmc.inference.estimator import execution_for
 from sqmc.inference.objective import Objective
 from sqmc.inference.panels.estimator import checked_estimator
+from sqmc.replication.running import Execution
 from sqmc.statespace.model import Model
 from sqmc.statespace.panel import Panel, all_rows
 from sqmc.wording import option
 
 
-class Problem(NamedTuple):
+class Inference(NamedTuple):
     """A likelihood, its prior, and where the runs are made."""
 
     objective: Objective
@@ -43,8 +44,8 @@ class Problem(NamedTuple):
                 f"{option('n_paths')} is not for a panel. Smooth it at some of the parameters "
                 "drawn."
             )
-        estimator = checked_estimator(model, y, 1, method, proposal, choose=False)
-        execution = estimator.execution(workers, executor)
+        estimator = checked_estimator(model, y, 1, method, proposal)
+        execution = execution_for(estimator.program, workers, executor)
         prior = Prior(estimator.model, priors, free)
         return cls(Objective(estimator, prior.space), prior, execution)
 
@@ -58,8 +59,13 @@ class Problem(NamedTuple):
         """The memory that a path takes, with its copy or its ancestors."""
         return 16 * math.prod(self.path_shape)
 
-    def check_tracing(self, anchored: Objective, n_particles: int, n_paths: int) -> None:
+    def check_size(self, n_particles: int, n_runs: int) -> int:
+        """Return the number of particles, if the runs that go on at once will fit in memory."""
+        estimator, n_at_once = self.objective.estimator, min(self.execution.workers, n_runs)
+        return check_run(estimator.program, n_particles, estimator.method, n_at_once)
+
+    def check_tracing(self, n_particles: int, n_paths: int) -> None:
         """Refuse to trace paths if the runs' histories will not fit in memory."""
         n_at_once = min(self.execution.workers, n_paths)
-        needed = self.path_bytes * path_particles(anchored, n_particles) * n_at_once
+        needed = self.path_bytes * n_particles * n_at_once
         check_memory(needed, "Tracing paths", "Use fewer particles or workers, or n_paths=0.")

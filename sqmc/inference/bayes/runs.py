@@ -8,15 +8,16 @@ import numpy as np
 
 from sqmc.arguments import FloatArray, RandomSource, draw_seed
 from sqmc.errors import ModelError
+from sqmc.filtering import planner
+from sqmc.filtering.solvers.plans import Plan
+from sqmc.filtering.solvers.problem import Goal, Problem
 from sqmc.inference.bayes.priors import Prior
-from sqmc.inference.objective import Objective
+from sqmc.inference.objective import FALL_BACK_PARTICLES, Objective
 
 #: A fall in the log posterior beyond which there is no mass worth counting.
 _NEGLIGIBLE = 25.0
 #: Halvings of the line to a point that gives NaN, in search of such a fall.
 _BISECTIONS = 8
-#: An exact likelihood has no run of its own, so its paths come from one with this many particles.
-_PATH_PARTICLES = 1024
 
 
 class Place(NamedTuple):
@@ -60,11 +61,6 @@ def out_of_reach(
     return False
 
 
-def path_particles(objective: Objective, n_particles: int) -> int:
-    """Return the size of the runs that `traced_path` makes."""
-    return max(n_particles, _PATH_PARTICLES) if objective.exact else n_particles
-
-
 def traced_path(
     objective: Objective, point: FloatArray, n_particles: int, run_seed: int, seed: int
 ) -> FloatArray:
@@ -74,9 +70,15 @@ def traced_path(
     made again, and one particle's ancestry is traced.
     """
     model = objective.legal_model_at(point)
-    estimator, n_particles = objective.estimator_for(model, path_particles(objective, n_particles))
-    run = estimator.new_run(n_particles, run_seed)
-    y = estimator.y
+    plan, n_particles = objective.plan_for(model, n_particles)
+    assert isinstance(plan, Plan)  # A panel has no paths.
+    y = plan.y
+    if plan.exact:  # There was no run, so any draw of the states will do.
+        plan = planner.plan(Problem(plan.program, y, Goal.PATHS))
+        if plan.states:
+            return plan.states.paths(1, len(y), seed)[0]
+        n_particles = max(n_particles, FALL_BACK_PARTICLES)
+    run = plan.new_run(n_particles, run_seed)
     history = [
         (run.particles.copy(), run.cloud.ancestors.copy())
         for _ in run.steps(y, run.new_summaries(len(y), moments=False))

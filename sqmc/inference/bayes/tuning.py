@@ -22,9 +22,9 @@ from sqmc.inference.bayes.modes import find_mode
 from sqmc.inference.bayes.moves import Moves
 from sqmc.inference.bayes.pilot import choose_size, points_near
 from sqmc.inference.bayes.priors import Prior
-from sqmc.inference.estimator import Execution
 from sqmc.inference.objective import Objective
 from sqmc.kernels.random_bits import derive_seed
+from sqmc.replication.running import Execution
 from sqmc.wording import option
 
 #: A proposal's misfit slows a chain as much as a log-likelihood with this standard deviation.

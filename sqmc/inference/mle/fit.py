@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from sqmc.arguments import FloatArray, RandomSource, check_level, check_positive, draw_seed
 from sqmc.errors import ModelError, ModelIndexError, warn
-from sqmc.inference.estimator import Estimator
+from sqmc.inference.estimator import execution_for
 from sqmc.inference.loglik import LikelihoodEstimate, pool
 from sqmc.inference.mle.account import (
     entry_covariance,
@@ -35,7 +35,7 @@ from sqmc.inference.mle.starts import (
 from sqmc.inference.mle.stencil import stencil
 from sqmc.inference.objective import ImpossibleStartError, Objective
 from sqmc.inference.panels.estimator import checked_estimator
-from sqmc.inference.sizing import MAX_WORK, power_of_two_below
+from sqmc.inference.sizing import FIRST_SIZE, MAX_WORK, largest_size
 from sqmc.inference.space import Space, free_names, transform_of
 from sqmc.kernels.random_bits import derive_seed
 from sqmc.replication.running import new_bar
@@ -45,17 +45,8 @@ from sqmc.statespace.panel import Panel, all_rows
 
 #: Runs for the log-likelihood at the estimates, after a noisy search and after a corrected one.
 _FINAL_RUNS, _FEWER_FINAL_RUNS = 16, 8
-#: The limits on the particles in a run, whatever the work cap allows.
-_FEWEST_PARTICLES, _MOST_PARTICLES = 16, 2**18
 #: Ample for the longest steps to cross any plausible range. More means that there is no maximum.
 _MAX_ROUNDS = 80
-
-
-def _most_particles(estimator: Estimator, n_parameters: int, max_work: float) -> int:
-    """Return the largest power of two at which a step of the search is within the work cap."""
-    n_runs = count_replicates(n_parameters) * len(stencil(n_parameters, cross=True, halves=True))
-    affordable = power_of_two_below(max_work / estimator.work(n_runs))
-    return min(max(affordable, _FEWEST_PARTICLES), _MOST_PARTICLES)
 
 
 def _search_from(
@@ -93,10 +84,10 @@ def _final_loglik(search: Search, level: float, seed: int) -> LikelihoodEstimate
     """Return the log-likelihood where a search ended, from fresh runs and a fresh proposal."""
     function = search.function
     model = function.objective.legal_model_at(search.newton.point)
-    estimator = function.objective.estimator.afresh(model).at(model)
+    plan = function.objective.estimator.plan(model)
     n_runs = _FINAL_RUNS if function.correction is None else _FEWER_FINAL_RUNS
-    replicates = estimator.replicate(function.n_particles, n_runs, seed, function.execution)
-    return pool(estimator, replicates, level)
+    replicates = plan.replicate(function.n_particles, n_runs, seed, function.execution)
+    return pool(plan, replicates, level)
 
 
 def _maxima(ends: list[End], space: Space, loglik: float) -> tuple[dict[str, Any], ...]:
@@ -174,8 +165,8 @@ def fit(
     deadline = time.monotonic() + check_positive("max_seconds", max_seconds)
     seed = draw_seed(rng)
     given_size = 1 if n_particles is None else n_particles
-    estimator = checked_estimator(model, y, given_size, method, proposal, choose=False)
-    model, execution = estimator.model, estimator.execution(workers, executor)
+    estimator = checked_estimator(model, y, given_size, method, proposal)
+    model, execution = estimator.model, execution_for(estimator.program, workers, executor)
     if np.isnan(all_rows(estimator.y)).all():
         raise ValueError("Every value of y is missing, so there is nothing to fit.")
     space = Space({name: transform_of(model, name) for name in free_names(model, free)})
@@ -183,7 +174,11 @@ def fit(
     suggested = with_suggested_values(model, space, estimator.suggested_values())
     points = starting_points(suggested, space, starts, derive_seed(seed, 0))
     fixed = n_particles is not None
-    largest = int(given_size) if fixed else _most_particles(estimator, len(points[0]), max_work)
+    n_axes = len(points[0])
+    n_runs = count_replicates(n_axes) * len(stencil(n_axes, cross=True, halves=True))
+    largest = (
+        int(given_size) if fixed else largest_size(estimator, n_runs, max_work, FIRST_SIZE // 2)
+    )
     function = SearchFunction(Objective(estimator, space), execution, largest, largest)
     with new_bar(0) if progress else contextlib.nullcontext() as bar:
         function.deadline, function.bar = deadline, bar

@@ -12,8 +12,9 @@ import numpy as np
 
 from sqmc.arguments import FloatArray
 from sqmc.errors import ModelError
-from sqmc.inference.estimator import Execution
 from sqmc.inference.objective import Objective, ParallelObjective
+from sqmc.inference.sizing import work_of
+from sqmc.replication.running import Execution
 
 #: Smooth values that take less than this are mostly Python, which threads would only slow down.
 _THREADED_SECONDS = 2e-3
@@ -69,8 +70,7 @@ class SearchFunction:
     def try_smooth(self, point: FloatArray) -> bool:
         """Use smooth values if there is one at this point, and return whether there is."""
         model = self.objective.legal_model_at(point)
-        estimator = self.objective.estimator.afresh(model).approximated_from(model)
-        self.objective = dataclasses.replace(self.objective, estimator=estimator)
+        self.objective = self.objective.approximated_from(model, afresh=True)
         self.smooth = math.isfinite(self.objective.approximation(point))
         self.correction, self.has_failed, self._anchor = None, False, None
         return self.smooth
@@ -80,6 +80,8 @@ class SearchFunction:
         if self._anchor is None or not np.array_equal(point, self._anchor):
             self.objective, _ = self.objective.chosen_at(point)
             self._anchor = point
+            if self.objective.exact:  # Its values now take the approximation's place.
+                self.correction = None
 
     def _is_near_anchor(self, point: FloatArray, root: FloatArray) -> bool:
         if self._anchor is None or not self.objective.piloted:
@@ -94,8 +96,7 @@ class SearchFunction:
         if model is None:
             return
         if self.smooth:
-            estimator = self.objective.estimator.approximated_from(model)
-            self.objective = dataclasses.replace(self.objective, estimator=estimator)
+            self.objective = self.objective.approximated_from(model)
         elif not self._is_near_anchor(point, root):
             with contextlib.suppress(ModelError, OverflowError):
                 self.anchor_at(point)
@@ -110,7 +111,7 @@ class SearchFunction:
 
     def work(self, n_runs: int) -> int:
         """Return how many random numbers this many runs take."""
-        return self.objective.estimator.work(self.n_particles) * n_runs
+        return work_of(self.objective.estimator) * self.n_particles * n_runs
 
     def add_particles(self, factor: int = 4) -> bool:
         """Use up to this many times more particles. Return whether any more were allowed."""
@@ -148,9 +149,7 @@ class SearchFunction:
         return evaluate(points, self.n_particles, seeds)
 
     def _objective(self, close: bool) -> Objective:
-        if not close:
-            return self.objective
-        return dataclasses.replace(self.objective, estimator=self.objective.estimator.close_by())
+        return dataclasses.replace(self.objective, close=True) if close else self.objective
 
     def _count(self, n_values: int) -> None:
         if time.monotonic() > self.deadline:

@@ -11,12 +11,13 @@ import numpy as np
 
 from sqmc.arguments import FloatArray
 from sqmc.errors import warn
+from sqmc.filtering.replicates import log_mean
+from sqmc.inference.estimator import execution_for
 from sqmc.inference.mle.bounds import Bound
 from sqmc.inference.mle.function import Correction, SearchFunction
 from sqmc.inference.mle.newton import NewtonSearch
 from sqmc.inference.objective import Objective
 from sqmc.inference.panels.estimator import checked_estimator
-from sqmc.inference.replicates import log_mean
 from sqmc.inference.space import Space
 from sqmc.inference.transforms import Interval
 from sqmc.kernels.random_bits import derive_seed
@@ -24,6 +25,7 @@ from sqmc.plots.profiles import plot_profile
 from sqmc.replication.running import new_bar
 from sqmc.statespace.data import as_floats
 from sqmc.statespace.model import Model
+from sqmc.statespace.panel import Panel
 from sqmc.storage import Stored
 from sqmc.wording import option
 
@@ -49,7 +51,7 @@ class FitState(TypedDict):
     """Where a fit ended: all that a profile needs of it, as plain data that can be stored."""
 
     model: Model
-    y: FloatArray
+    y: FloatArray | Panel
     #: From `Space.describe`.
     transforms: dict[str, dict[str, Any]]
     method: str
@@ -258,9 +260,9 @@ def trace_profile(
     bounds = float(space.low[index]), float(space.high[index])
     grid = None if values is None else _coordinates(values, name, *bounds)
     estimator = checked_estimator(
-        fit["model"], fit["y"], fit["n_particles"], fit["method"], fit["requested"], choose=False
+        fit["model"], fit["y"], fit["n_particles"], fit["method"], fit["requested"]
     )
-    execution = estimator.execution(workers, executor)
+    execution = execution_for(estimator.program, workers, executor)
     size, start = fit["n_particles"], fit.get("start", fit["point"])
     function = SearchFunction(Objective(estimator, space), execution, size, size)
     function.try_smooth(start)

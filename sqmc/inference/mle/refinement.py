@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from sqmc.arguments import FloatArray
+from sqmc.filtering.replicates import MAX_SD
 from sqmc.inference.mle.newton import Measurement, NewtonSearch
 from sqmc.inference.mle.stencil import Quadratic, pooled_error
-from sqmc.inference.replicates import MAX_SD
 from sqmc.wording import option
 
 #: Newton's method needs few rounds. The rest are for adding particles and resizing the axes.

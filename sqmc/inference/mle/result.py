@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sqmc.arguments import FloatArray, check_level
-from sqmc.inference.estimator import EXACT_FILTERS
+from sqmc.filtering.solvers.plans import EXACT_FILTERS
 from sqmc.inference.loglik import LikelihoodEstimate
 from sqmc.inference.mle.profiles import FitState, Profile, trace_profile
 from sqmc.inference.space import Space

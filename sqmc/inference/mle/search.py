@@ -8,7 +8,6 @@ import numpy as np
 
 from sqmc.arguments import FloatArray
 from sqmc.errors import ModelError
-from sqmc.inference.estimator import Execution
 from sqmc.inference.mle.account import unbounded_warnings
 from sqmc.inference.mle.bounds import Bound, hold_bound, profile_from
 from sqmc.inference.mle.correction import correct
@@ -18,6 +17,7 @@ from sqmc.inference.mle.refinement import UNFINISHED, Curvature, count_replicate
 from sqmc.inference.mle.stencil import stencil
 from sqmc.inference.objective import Objective
 from sqmc.kernels.random_bits import derive_seed
+from sqmc.replication.running import Execution
 from sqmc.statespace.panel import all_rows
 from sqmc.wording import option
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from sqmc.arguments import FloatArray, check_count
+from sqmc.filtering.replicates import log_mean
 from sqmc.inference.mle.search import Search
-from sqmc.inference.replicates import log_mean
 from sqmc.inference.space import Space
 from sqmc.points.sobol import Sobol
 from sqmc.statespace.model import Model

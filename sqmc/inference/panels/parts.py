@@ -7,15 +7,16 @@ import numpy as np
 
 from sqmc.arguments import FloatArray
 from sqmc.compiler.mapping import Integers
-from sqmc.filtering.run import Proposal
+from sqmc.filtering.replicates import ROUNDING, RunSummary
+from sqmc.filtering.solvers.plans import Plan
 from sqmc.filtering.stacked_runs import run_stack
 from sqmc.filtering.step import ESS, INCREMENT
 from sqmc.filtering.twisting.stacked_fit import TWIST_ROWS
-from sqmc.inference.estimator import Estimator
-from sqmc.inference.replicates import ROUNDING, RunSummary
 from sqmc.kernels.random_bits import derive_seed
+from sqmc.statespace.compilation.program import Program
 from sqmc.statespace.panel import naming
 from sqmc.statespace.stacks import Stack
+from sqmc.statespace.unit_models import UnitModels
 
 #: A unit's run is a row with the fields of `RunSummary`. An impossible step of -1 means none.
 LOGLIK, UNIT_ROUNDING, IMPOSSIBLE_STEP, WORST_STEP, WORST_ESS, N_FIELDS = range(6)
@@ -41,8 +42,8 @@ class Group(NamedTuple):
 
     stack: Stack
     chosen: Integers
-    method: str
-    proposal: Proposal
+    #: The plan of all the stack's steps together.
+    plan: Plan
     #: The factor on the panel's number of particles.
     share: float = 1.0
 
@@ -53,7 +54,9 @@ class Group(NamedTuple):
     def run(self, n_particles: int, seed: int) -> FloatArray:
         """Return one run of each unit, (n, fields). A unit whose model fails has a NaN."""
         stack = self.stack
-        steps = run_stack(stack, self.chosen, n_particles, self.method, self.proposal, seed)
+        steps = run_stack(
+            stack, self.chosen, n_particles, self.plan.method, self.plan.proposal, seed
+        )
         increments, ess = steps[:, INCREMENT], np.where(steps[:, ESS] > 0, steps[:, ESS], np.inf)
         runs = np.empty((len(stack.positions), N_FIELDS))
         with np.errstate(over="ignore"):
@@ -65,20 +68,22 @@ class Group(NamedTuple):
         runs[:, WORST_STEP] = _first_steps(stack, ess == np.repeat(worst, np.diff(stack.edges)))
         return runs[self.chosen]
 
-    def proposal_of(self, position: int) -> Proposal:
-        """Return one unit's proposal."""
-        if (twist := self.proposal.twist) is None:
-            return self.proposal
-        i = self.stack.positions.searchsorted(position)
+    def alone(self, models: UnitModels, position: int) -> "Single":
+        """Return one unit with its own rows of the plan."""
+        i, proposal = self.stack.positions.searchsorted(position), self.plan.proposal
         steps = slice(*self.stack.edges[i : i + 2])
-        own = twist._replace(**{name: getattr(twist, name)[steps] for name in TWIST_ROWS})
-        return self.proposal._replace(twist=own)
+        if (twist := proposal.twist) is not None:
+            own = twist._replace(**{name: getattr(twist, name)[steps] for name in TWIST_ROWS})
+            proposal = proposal._replace(twist=own)
+        program, y = Program(models.of(position)), self.stack.y[steps]
+        plan = self.plan._replace(program=program, y=y, proposal=proposal)
+        return Single(plan, position, models.panel.units[position])
 
 
 class Single(NamedTuple):
     """A unit that is run as a lone series would be."""
 
-    estimator: Estimator
+    plan: Plan
     position: int
     unit: Hashable
     share: float = 1.0
@@ -87,14 +92,10 @@ class Single(NamedTuple):
     def positions(self) -> Integers:
         return np.array([self.position])
 
-    @property
-    def proposal(self) -> Proposal:
-        return self.estimator.proposal
-
     def run(self, n_particles: int, seed: int) -> FloatArray:
         """Return one run, (1, fields)."""
         with naming(self.unit):
-            run = self.estimator.run(n_particles, derive_seed(seed, self.position))
+            run = self.plan.run(n_particles, derive_seed(seed, self.position))
         return np.array([[-1 if field is None else field for field in run]], float)
 
 

@@ -12,15 +12,18 @@ import numpy as np
 from sqmc.arguments import FloatArray
 from sqmc.compiler.mapping import Integers
 from sqmc.filtering.health import lost_mass_warnings
-from sqmc.filtering.proposals import untwisted
-from sqmc.filtering.run import Proposal
+from sqmc.filtering.run import Proposal, untwisted
+from sqmc.filtering.solvers.gaussian import ONE_MODE, GaussianTwist
+from sqmc.filtering.solvers.plans import Plan
 from sqmc.filtering.stacked_runs import run_stack
 from sqmc.filtering.step import ESS, INCREMENT
 from sqmc.filtering.twisting.gaussian_fit import why_not_gaussian
 from sqmc.filtering.twisting.gaussian_fitters import Laws
+from sqmc.filtering.twisting.shifts import find_shift
 from sqmc.filtering.twisting.stacked_fit import fit_stack
 from sqmc.inference.panels.parts import Group, Part, Single
 from sqmc.statespace.stacks import Stack
+from sqmc.statespace.unit_models import UnitModels
 from sqmc.wording import option
 
 #: Up to this many units, each is given all the care of a lone series.
@@ -40,7 +43,7 @@ _N_AUDITED, _MISSED = 4, 1.0
 MakeSingle = Callable[[int], Single]
 
 
-class Pilot(NamedTuple):
+class _Survey(NamedTuple):
     """What one small untwisted run found in each unit, (n,) each."""
 
     positions: Integers
@@ -49,37 +52,52 @@ class Pilot(NamedTuple):
     least_increment: FloatArray
 
 
-def _pilot(group: Group) -> Pilot:
+@np.errstate(all="ignore")
+def _pilot(group: Group, models: UnitModels | None) -> _Survey:
     stack, chosen = group.stack, group.chosen
-    steps = run_stack(stack, chosen, _PILOT_PARTICLES, group.method, group.proposal, _SEED)
-    with np.errstate(all="ignore"):
-        loglik = stack.by_unit(np.add, steps[:, INCREMENT])[chosen]
-        noise = stack.by_unit(np.add, _PILOT_PARTICLES / steps[:, ESS] - 1)[chosen]
-        least = stack.by_unit(np.minimum, steps[:, INCREMENT])[chosen]
-    return Pilot(group.positions, loglik, np.where(np.isfinite(loglik), noise, np.inf), least)
+    steps = run_stack(
+        stack, chosen, _PILOT_PARTICLES, group.plan.method, group.plan.proposal, _SEED
+    )
+    variances = _PILOT_PARTICLES / steps[:, ESS] - 1
+    loglik = stack.by_unit(np.add, steps[:, INCREMENT])[chosen]
+    noise = stack.by_unit(np.add, variances)[chosen]
+    least = stack.by_unit(np.minimum, steps[:, INCREMENT])[chosen]
+    noise[~np.isfinite(loglik)] = np.inf
+    if models is not None and stack.program.structure.normal_move:
+        # A unit that has shifted may have the evenest weights of all, so each is looked at.
+        for i, position in enumerate(group.positions.tolist()):
+            own = slice(*stack.edges[chosen[i] : chosen[i] + 2])
+            program = stack.program.at(models.of(position))
+            if find_shift(program, stack.y[own], steps[own, INCREMENT], variances[own]):
+                noise[i] = np.inf
+    return _Survey(group.positions, loglik, noise, least)
 
 
-def _misses_mass(pilot: Pilot, single: MakeSingle) -> bool:
+def _misses_mass(pilot: _Survey, single: MakeSingle) -> bool:
     """Whether even weights have hidden a miss, as when no particle is in some rare regime.
 
     The data would then look improbable, so those are the units to try.
     """
     easy = np.flatnonzero(pilot.noise <= _HARD_NOISE)
     for i in easy[pilot.least_increment[easy].argsort()[:_N_AUDITED]]:
-        found = single(int(pilot.positions[i])).proposal.pilots
+        alone = single(int(pilot.positions[i])).plan
+        found = (alone.loglik,) if alone.exact else alone.evidence
         high = pilot.loglik[i] + 4 * np.sqrt(max(pilot.noise[i], 0.0) / _PILOT_PARTICLES)
         if lost_mass_warnings(high, found) or (found and np.median(found) > high + _MISSED):
             return True
     return False
 
 
-def _shares(groups: list[Group], single: MakeSingle, sparing: bool) -> dict[int, float]:
+def _shares(
+    groups: list[Group], models: UnitModels, single: MakeSingle, sparing: bool
+) -> dict[int, float]:
     """Return each unit's share of the particles, which is zero if it should be run alone.
 
     Shares go by noise, and the units that cause most of the error have a share of about 1. If
     ``sparing``, no unit is run alone, and the hard ones get the widest share.
     """
-    pilot = Pilot(*map(np.concatenate, zip(*map(_pilot, groups), strict=True)))
+    pilots = [_pilot(group, None if sparing else models) for group in groups]
+    pilot = _Survey(*map(np.concatenate, zip(*pilots, strict=True)))
     easy = pilot.noise <= _HARD_NOISE
     shares = np.full(len(easy), _WIDEST_SHARE if sparing else 0.0)
     if easy.any() and (sparing or not _misses_mass(pilot, single)):
@@ -94,24 +112,28 @@ def _shared_out(group: Group, shares: dict[int, float], single: MakeSingle) -> I
     for share in np.unique(own[own > 0]).tolist():
         yield group._replace(chosen=group.chosen[own == share], share=share)
     for part in map(single, group.positions[own == 0].tolist()):
-        yield part if part.proposal.name == "twisted" else part._replace(share=_WIDEST_SHARE)
+        yield part if part.plan.name == "twisted" else part._replace(share=_WIDEST_SHARE)
 
 
-class Plan(NamedTuple):
-    """The parts in which a panel is run, and any shares that a pilot found, by position."""
+def takes_bumps(stack: Stack, requested: str) -> bool:
+    """Whether a stack's units may be given Gaussian twists all at once."""
+    return requested in GaussianTwist.requests and not why_not_gaussian(stack.program.structure)
 
-    parts: tuple[Part, ...]
-    shares: dict[int, float]
+
+def _group(stack: Stack, chosen: Integers, method: str, proposal: Proposal, reason: str) -> Group:
+    return Group(stack, chosen, Plan("", stack.program, stack.y, method, proposal, reason))
 
 
 def plan_stacks(
-    stacks: Iterable[tuple[Stack, Laws | None]],
+    models: UnitModels,
+    stacks: Iterable[Stack],
+    laws: dict[int, Laws],
     method: str,
     requested: str,
     single: MakeSingle,
     shares: dict[int, float] | None,
-) -> Plan:
-    """Plan the units of some stacks, each given with the laws from which its Gaussian fit starts.
+) -> tuple[list[Part], dict[int, float]]:
+    """Return the parts in which some stacks are run, and any shares that a pilot found.
 
     ``shares`` are those of the plan at a search's or sampler's anchor, and are kept if they cover
     all the units that need one. Where they do not, the parameters are far from the anchor and the
@@ -119,31 +141,26 @@ def plan_stacks(
     """
     parts: list[Part] = []
     rest = []
-    for stack, start in stacks:
+    for stack in stacks:
         chosen = np.arange(len(stack.positions))
-        if requested not in ("auto", "twisted"):
-            parts.append(
-                Group(stack, chosen, method, Proposal(requested, reason="it was asked for"))
-            )
+        if requested not in GaussianTwist.requests:
+            parts.append(_group(stack, chosen, method, Proposal(requested), "it was asked for"))
             continue
-        if not why_not_gaussian(stack.program.structure):
-            twist, safe = fit_stack(stack, start)
-            twisted = Proposal(
-                "twisted", twist, reason="the states' law has one mode and light tails"
-            )
-            parts.append(Group(stack, chosen[safe], method, twisted))
+        if takes_bumps(stack, requested):
+            twist, safe = fit_stack(stack, laws.get(stack.positions[0]))
+            parts.append(_group(stack, chosen[safe], method, Proposal("twisted", twist), ONE_MODE))
             chosen = chosen[~safe]
         reason = (
             "pilots for so many short units would cost more than they gain; to twist all the "
             f"same, use {option('proposal', 'twisted')}"
         )
         if chosen.size:
-            rest.append(Group(stack, chosen, method, untwisted(stack.program, reason)))
+            rest.append(_group(stack, chosen, method, untwisted(stack.program), reason))
     positions = [position for group in rest for position in group.positions.tolist()]
     if requested == "twisted" or len(positions) <= FEW_UNITS:
         parts += map(single, positions)
     else:
         if shares is None or not shares.keys() >= set(positions):
-            shares = _shares(rest, single, sparing=shares is not None)
+            shares = _shares(rest, models, single, sparing=shares is not None)
         parts += (part for group in rest for part in _shared_out(group, shares, single))
-    return Plan(tuple(part for part in parts if len(part.positions)), shares or {})
+    return [part for part in parts if len(part.positions)], shares or {}

@@ -9,9 +9,9 @@ import numpy as np
 
 from sqmc.arguments import FloatArray
 from sqmc.filtering.health import lost_mass_warnings
+from sqmc.filtering.replicates import HOPELESS_SD, MAX_SD
 from sqmc.inference.panels.parts import LOGLIK
 from sqmc.inference.panels.replicates import PanelReplicates
-from sqmc.inference.replicates import HOPELESS_SD, MAX_SD
 from sqmc.replication.estimate import Estimate
 from sqmc.replication.quantiles import t_quantile
 from sqmc.statespace.panel import named_warnings
@@ -97,7 +97,7 @@ def pool_units(replicates: PanelReplicates, level: float) -> dict[str, Any]:
     unknown = (sds > HOPELESS_SD) & (sds < np.inf)
     # Log-normal runs that miss their tail fall this far short, which a large panel may not notice.
     shortfall = float((sds[unknown] ** 2).sum() / 2)
-    for i, pilots in replicates.pilots.items():
+    for i, pilots in replicates.evidence.items():
         if lost := lost_mass_warnings(highs[i], pilots):
             unknown[i], shortfall = True, math.inf
             messages[units[i]] = [*lost, *messages.get(units[i], ())]

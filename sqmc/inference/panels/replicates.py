@@ -15,8 +15,8 @@ import numpy as np
 from sqmc.arguments import FloatArray
 from sqmc.compiler.mapping import Integers
 from sqmc.filtering.health import collapse_limit
+from sqmc.filtering.replicates import MAX_SD, Replicates, RunSummary
 from sqmc.inference.panels.parts import LOGLIK, UNIT_ROUNDING, WORST_ESS, as_summary
-from sqmc.inference.replicates import MAX_SD, Replicates, RunSummary
 from sqmc.statespace.panel import named_warnings
 
 
@@ -57,7 +57,7 @@ class PanelReplicates(NamedTuple):
     #: (U,): each unit's number of particles.
     sizes: Integers
     #: By position: the log-likelihoods of any pilots that fitted a unit's proposal.
-    pilots: dict[int, tuple[float, ...]]
+    evidence: dict[int, tuple[float, ...]]
     #: By name: the warnings that units had earned before they were run.
     earlier_warnings: dict[Hashable, list[str]]
 

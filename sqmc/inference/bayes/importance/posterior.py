@@ -23,7 +23,7 @@ from sqmc.inference.bayes.importance.scouting import all_modes
 from sqmc.inference.bayes.importance.stages import FEWEST_DRAWS
 from sqmc.inference.bayes.importance.state import State
 from sqmc.inference.bayes.modes import find_mode
-from sqmc.inference.bayes.problem import Problem
+from sqmc.inference.bayes.problem import Inference
 from sqmc.inference.bayes.runs import plain_seed
 from sqmc.inference.objective import Objective
 from sqmc.inference.panels.estimator import checked_estimator
@@ -102,10 +102,12 @@ def posterior(
     """
     n_draws = check_count("n_draws", n_draws)
     n_paths = check_count("n_paths", n_paths, 0, n_draws)
-    problem = Problem.checked(model, y, priors, free, n_paths, method, proposal, workers, executor)
+    problem = Inference.checked(
+        model, y, priors, free, n_paths, method, proposal, workers, executor
+    )
     objective, prior, execution = problem
     if n_particles is not None:
-        n_particles = objective.estimator.check_size(n_particles, FEWEST_DRAWS, execution)
+        n_particles = problem.check_size(n_particles, FEWEST_DRAWS)
     check_memory(
         _BYTES_AN_ENTRY * n_draws * (len(prior.space.labels) + 1) + n_paths * problem.path_bytes,
         f"Keeping {n_draws:,} draws and {n_paths:,} paths",
@@ -168,7 +170,7 @@ def posterior(
     no_paths = np.empty((0, *problem.path_shape))
     result, numbers = summarise(sampler, n_draws, warnings, paths=no_paths, **facts)
     if n_paths and not interrupted:
-        problem.check_tracing(target.objectives[0], result.n_particles, n_paths)
+        problem.check_tracing(result.n_particles, n_paths)
         try:
             result = dataclasses.replace(result, paths=sampler.paths(numbers[:n_paths], progress))
         except KeyboardInterrupt:

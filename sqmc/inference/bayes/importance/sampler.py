@@ -18,13 +18,12 @@ from sqmc.inference.bayes.importance.stages import Stage, is_finished, next_stag
 from sqmc.inference.bayes.importance.state import State
 from sqmc.inference.bayes.importance.weights import normalised
 from sqmc.inference.bayes.modes import Mode
-from sqmc.inference.bayes.pilot import N_POINTS, Pilot, choose_size, points_near
+from sqmc.inference.bayes.pilot import N_POINTS, Size, choose_size, points_near
 from sqmc.inference.bayes.priors import Prior
 from sqmc.inference.bayes.runs import Place, out_of_reach, traced_path
-from sqmc.inference.estimator import Execution
 from sqmc.inference.objective import Objective
 from sqmc.kernels.random_bits import derive_seed
-from sqmc.replication.running import progress_bar
+from sqmc.replication.running import Execution, progress_bar
 
 #: The streams under a seed.
 SEARCH, SCOUTING, PILOT, POINTS, RUNS, PATHS, RESAMPLING, MASSES = range(8)
@@ -73,7 +72,7 @@ class Target:
 
     def pilot(
         self, points: FloatArray, n_particles: int | None, seed: int, execution: Execution
-    ) -> Pilot:
+    ) -> Size:
         """Return the pilot of the mode that needs the most particles at its share of the points."""
         nearest = self.nearest(points)
         return max(

@@ -18,9 +18,9 @@ from sqmc.arguments import FloatArray
 from sqmc.errors import ModelError, ModelIndexError
 from sqmc.inference.bayes.modes import Mode, climb
 from sqmc.inference.bayes.priors import Prior
-from sqmc.inference.estimator import Execution
 from sqmc.inference.objective import ImpossibleStartError, Objective, ParallelObjective
 from sqmc.kernels.random_bits import derive_seed
+from sqmc.replication.running import Execution
 
 #: A scan goes this many standard deviations each way, and to quantiles of the prior.
 _SCAN_STEPS = 3 * 2.0 ** np.arange(7)

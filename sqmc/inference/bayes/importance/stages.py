@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from sqmc.arguments import FloatArray
 from sqmc.inference.bayes.importance.mixtures import MAX_FLOWS, SETTLED, Mixture
 from sqmc.inference.bayes.importance.weights import effective_size, heavy_tail, normalised
-from sqmc.inference.bayes.pilot import Pilot
+from sqmc.inference.bayes.pilot import Size
 from sqmc.kernels.random_bits import derive_seed
 from sqmc.points import Sobol
 
@@ -60,7 +60,7 @@ class Stage(NamedTuple):
     @property
     def too_noisy(self) -> bool:
         """Whether the runs' noise would ruin the weights of any mixture."""
-        return Pilot(self.n_particles, self.loglik_sd).too_noisy
+        return Size(self.n_particles, self.loglik_sd).too_noisy
 
     def head(self, count: int) -> "Stage":
         """Return the stage as it was with ``count`` draws."""

@@ -60,6 +60,13 @@ def exact_run(loglik: float, n_steps: int) -> RunSummary:
     return RunSummary(loglik, ROUNDING * (abs(loglik) + n_steps), None, 0, math.inf)
 
 
+def summarise_sum(increments: FloatArray, error: float = 0.0) -> RunSummary:
+    """Return a grid's increments, (T,), and its own error in the form of a run."""
+    run = exact_run(float(increments.sum()), len(increments))
+    step = first_impossible_step(increments)
+    return run._replace(rounding=run.rounding + error, impossible_step=step)
+
+
 def log_mean(logliks: FloatArray) -> tuple[float, float]:
     """Return the log of the mean of ``exp(logliks)``, and its delta-method standard error."""
     largest = float(logliks.max())

@@ -1,6 +1,5 @@
 """Exact states, paths and predictions of a linear Gaussian model."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -12,19 +11,17 @@ from sqmc.filtering.clouds import Weighted
 from sqmc.filtering.exact import kalman
 from sqmc.filtering.exact.coefficients import LinearLaw
 from sqmc.filtering.exact.square_root import DIFFUSE_SCALE, INFINITE, Affine, Gaussians
-from sqmc.filtering.run import Run
 from sqmc.interrupts import check_stop
 from sqmc.maths import ndtri
+from sqmc.points.sobol import Sobol
 from sqmc.statespace.compilation.evaluator import Evaluator
 from sqmc.statespace.compilation.program import Program
 from sqmc.statespace.placement import Placement
 
 #: With this many draws, taking off their mean changes their law too little to matter.
 _CENTRED = 64
-#: The Kalman filter keeps several matrices a step. Past this many entries each, particles serve.
-_MOST_ENTRIES = 2**24
-#: A curve's difference, and a sum, are taken for zero if this small beside their terms.
-_FLAT, _CANCELLED = 1e-7, 1e-13
+#: A sum is taken for zero if it is this small beside its terms.
+_CANCELLED = 1e-13
 
 
 def _stratified_normals(generator: np.random.Generator, size: int, count: int) -> FloatArray:
@@ -48,13 +45,17 @@ def normal_quantiles(moments: Moments, probabilities: FloatArray) -> FloatArray:
     return moments.mean + np.where(probabilities[:, None, None] == 0.5, 0.0, reach)
 
 
-class Exact(NamedTuple):
+class LinearStates(NamedTuple):
     """The Kalman filter's findings. See `square_root` for the smoother's steps."""
 
     program: Program
     increments: FloatArray
     laws: Gaussians
     backward: Affine
+
+    @classmethod
+    def of(cls, program: Program, y: FloatArray) -> "LinearStates":
+        return cls(program, *kalman._filter(program, y, smooths=True))
 
     @property
     def filtered(self) -> Moments:
@@ -64,12 +65,11 @@ class Exact(NamedTuple):
     def smoothed(self) -> Moments:
         return _moments(kalman._smooth(self.laws, self.backward))
 
-    def clouds(self, n_particles: int, seed: int) -> Iterator[tuple[int, Weighted]]:
-        """Yield each step, with draws from its filtering law."""
-        generator, weights = np.random.default_rng(seed), np.full(n_particles, 1 / n_particles)
-        normals = _stratified_normals(generator, self.laws.mean.shape[1], n_particles)
-        for time, (mean, root) in enumerate(zip(*self.laws, strict=True)):
-            yield time, Weighted(mean[:, None] + root @ normals, weights)
+    def cloud(self, time: int, n_particles: int, seed: int) -> Weighted:
+        """Return quasi-random draws from a step's filtering law."""
+        normals = ndtri(Sobol(self.laws.mean.shape[1], rng=seed).random(n_particles)).T
+        particles = self.laws.mean[time, :, None] + self.laws.root[time] @ normals
+        return Weighted(particles, np.full(n_particles, 1 / n_particles))
 
     def paths(self, n_paths: int, n_kept: int, seed: int) -> FloatArray:
         """Return the last steps of paths given all the data, (P, n_kept, d), drawn backwards."""
@@ -100,39 +100,3 @@ class Exact(NamedTuple):
         centre = on_previous @ mean[:, :, None] + on_state @ move.intercept[:, :, None]
         roots = np.concatenate([inherited, on_state @ move.root, seen.root], axis=2)
         return _moments(Gaussians(seen.intercept + centre[:, :, 0], roots))
-
-
-def exact_states(program: Program, y: FloatArray) -> Exact | None:
-    """Run the Kalman filter, or return None if it does not apply."""
-    structure = program.structure
-    too_large = len(y) * structure.dimension**2 > _MOST_ENTRIES
-    if structure.simulator or structure.simulated_start or too_large:
-        return None
-    if program.compiles and program.failure(kalman.LOOPS):  # As when a law has no ppf.
-        return None
-    try:
-        return Exact(program, *kalman._filter(program, y, smooths=True))
-    except ValueError:  # A fault in the model is met again by the particles, which report it.
-        return None
-
-
-@np.errstate(all="ignore")
-def may_be_linear(run: Run, y: FloatArray) -> bool:
-    """Whether the model is linear along one line among a finished run's particles.
-
-    This costs far less than the Kalman filter's own refusal.
-    """
-    evaluator, structure = run.evaluator, run.evaluator.structure
-    if not (structure.normal_move and structure.normal_start):
-        return False
-    first, last = run.particles[:, :1], run.particles[:, -1:]
-    line, time = first + (last - first) * np.arange(4) / 3, len(y) - 1
-    moved = evaluator.evaluate(MOVE, time, previous=line)[structure.state_row :]
-    curves = [(moved[: structure.dimension], 2)]
-    if not np.isnan(y[time]).all():
-        table = evaluator.evaluate(WEIGH, time, previous=line, state=line, y=y[time])
-        curves.append((table[structure.density_row], 3))
-    return not any(
-        np.abs(np.diff(values, order)).max() > _FLAT * (np.abs(values).max() + np.abs(line).max())
-        for values, order in curves
-    )

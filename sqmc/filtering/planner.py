@@ -1,0 +1,138 @@
+"""The one place where a method is chosen, for every call."""
+
+from typing import Any
+
+import numpy as np
+
+from sqmc.arguments import check_choice
+from sqmc.filtering.probing import Declined, attempt
+from sqmc.filtering.run import Proposal, untwisted
+from sqmc.filtering.solvers.exact import FiniteSum, Grid, Kalman
+from sqmc.filtering.solvers.gaussian import GaussianTwist, UnprovenTwist
+from sqmc.filtering.solvers.piloted import MixtureTwist, Untwisted
+from sqmc.filtering.solvers.plans import Anchor, Plan
+from sqmc.filtering.solvers.problem import Goal, Problem, Solver
+from sqmc.filtering.trials import ess_loss
+from sqmc.statespace.compilation.program import Program
+from sqmc.wording import option
+
+PROPOSALS = ("auto", "bootstrap", "guided", "twisted")
+SOLVERS: tuple[Solver, ...] = (
+    Kalman(),
+    FiniteSum(),
+    GaussianTwist(),
+    Untwisted(),
+    MixtureTwist(),
+    UnprovenTwist(),
+    Grid(),
+)
+
+
+def choose(problem: Problem) -> Plan | None:
+    """Ask each solver in turn. Take the first plan that needs no trial, or else the best in trials.
+
+    Pilots and trials have random numbers of their own. So the choice depends on the model and the
+    data alone, and the runs that follow it stay unbiased.
+    """
+    best = None
+    for solver in _allowed(problem):
+        offer = attempt(solver.prepare, problem, best)
+        if isinstance(offer, Declined):
+            problem.declined[solver.name] = offer
+        elif not offer.handicap:
+            return offer
+        elif best is None or problem.prefers(offer, best):
+            best = offer
+    return best
+
+
+def _allowed(problem: Problem) -> list[Solver]:
+    """Return the solvers that serve the goal. A user who names an ordinary filter gets one."""
+    return [
+        solver
+        for solver in SOLVERS
+        if problem.goal in solver.goals
+        and problem.requested in solver.requests
+        and not (solver.exact and problem.method == "smc")
+    ]
+
+
+def _resumed(problem: Problem) -> Plan | None:
+    """Return the anchor's own solver's plan, if that still serves."""
+    if problem.anchor and (earlier := problem.anchor.plan):
+        for solver in SOLVERS:
+            if solver.name == earlier.solver and problem.goal in solver.goals:
+                found = attempt(solver.resume, problem, problem.anchor, earlier)
+                return None if isinstance(found, Declined) else found
+    return None
+
+
+def plan_if_any(problem: Problem) -> Plan | None:
+    """Return the plan for a goal that no solver may serve: a check or an approximation."""
+    return _resumed(problem) or choose(problem)
+
+
+def _without_choice(problem: Problem) -> tuple[Proposal, str] | None:
+    """Return the proposal and its reason, if the user or the goal has left nothing to choose."""
+    if problem.requested not in ("auto", "twisted"):
+        return Proposal(problem.requested), "it was asked for"
+    if problem.requested == "auto" and not problem.unplaced:
+        if problem.goal is Goal.FILTERING:
+            return untwisted(problem.program), "a filter does not look ahead"
+        if problem.goal is not Goal.PATHS and np.isnan(problem.y).all():
+            return untwisted(problem.program), "nothing is observed"
+    return None
+
+
+def plan(problem: Problem) -> Plan:
+    """Return the plan for a problem, or raise if its options leave none."""
+    if given := _without_choice(problem):
+        return Plan("", problem.program, problem.y, problem.method, *given)
+    if best := _resumed(problem):
+        return best
+    best = choose(problem)
+    if best is not None and (best.exact or not (best.piloted or best.handicap)):
+        return best
+    unfitted = problem.declined.get(MixtureTwist.name)
+    if unfitted:
+        owner = type(problem.program.model).__name__
+        reason = f"{owner} cannot be twisted: {problem.gaussian[1]}, and {unfitted.reason}"
+    else:
+        remedy = f"to twist all the same, use {option('proposal', 'twisted')}"
+        reason = f"it did as well as twisting in trials; {remedy}"
+    if best is None:
+        if problem.unplaced and unfitted and unfitted.error:  # It says why there is no placement.
+            raise unfitted.error
+        raise ValueError(f"{reason}. Use {option('proposal', 'auto')}.")
+    findings, evidence = (*problem.findings, *best.findings), tuple(problem.evidence)
+    return best._replace(reason=best.reason or reason, findings=findings, evidence=evidence)
+
+
+def anchor_at(chosen: Plan, requested: str, reuse: bool) -> Anchor:
+    """Return an anchor. With ``reuse``, a plan that took pilots will serve wherever it can."""
+    if chosen.exact:
+        return Anchor(chosen)
+    program, y = chosen.program, chosen.y
+    smooth = choose(Problem(program, y, Goal.APPROXIMATION, requested, anchor=Anchor()))
+    settled = smooth.start if smooth else None
+    loss = attempt(ess_loss, program, y, chosen.proposal) if reuse and chosen.piloted else None
+    if isinstance(loss, np.ndarray) and np.isfinite(loss).all():
+        return Anchor(chosen, settled, loss)
+    return Anchor(None, settled)
+
+
+def check_proposal(program: Program, name: Any) -> None:
+    """Refuse a proposal that does not exist, or that the model cannot support."""
+    check_choice("proposal", name, PROPOSALS)
+    structure, owner = program.structure, type(program.model).__name__
+    if name == "guided" and not (structure.guided or structure.guided_start):
+        raise ValueError(
+            f"{option('proposal', 'guided')} needs a method proposal(self, t, x, y), which {owner} "
+            f"does not have. Define it, or use {option('proposal', 'auto')}."
+        )
+    if name == "guided" and structure.guided and structure.simulator:
+        raise ValueError(
+            f"{option('proposal', 'guided')} needs the transition's density, but {owner}'s "
+            "transition is a simulator. Return a distribution from it, or use "
+            f"{option('proposal', 'auto')}."
+        )

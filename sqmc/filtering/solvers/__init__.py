@@ -1,0 +1,1 @@
+"""The ways to solve a model, among which the planner chooses. Private."""

@@ -1,0 +1,174 @@
+"""The solvers that need no particles: the Kalman filter, the finite sum and the grid."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from sqmc.arguments import FloatArray
+from sqmc.compiler.calling import MOVE
+from sqmc.distributions.frozen import as_distribution
+from sqmc.filtering.exact import grid, kalman, regimes
+from sqmc.filtering.exact.forward import MAX_POINTS, draw_from
+from sqmc.filtering.exact.linear import LinearStates
+from sqmc.filtering.exact.tabulated import TabulatedStates
+from sqmc.filtering.health import lost_mass_warnings
+from sqmc.filtering.probing import Declined, attempt
+from sqmc.filtering.replicates import exact_run, summarise_sum
+from sqmc.filtering.run import Proposal
+from sqmc.filtering.solvers.plans import Anchor, Plan
+from sqmc.filtering.solvers.problem import Goal, Problem, Solver
+from sqmc.maths import ndtr
+from sqmc.statespace.compilation.evaluator import Evaluator
+from sqmc.statespace.compilation.program import Program
+
+_GOALS = frozenset({Goal.LIKELIHOOD, Goal.PATHS, Goal.APPROXIMATION, Goal.CHECK})
+#: The states' laws are not kept if they would take arrays of more numbers than this.
+_MOST_ENTRIES = 2**24
+
+
+def _wants_states(problem: Problem) -> bool:
+    return problem.goal in (Goal.PATHS, Goal.CHECK)
+
+
+def _runs_well(program: Program, loops: tuple[int, ...]) -> bool:
+    """Whether these loops compile, unless the particle filter's own do not either."""
+    return not program.compiles or program.failure(loops) is None
+
+
+@dataclasses.dataclass(frozen=True)
+class Kalman(Solver):
+    """The Kalman filter, for a model that is linear and Gaussian."""
+
+    name, goals, exact = "Kalman", _GOALS, True
+    #: Three draws along a line are not on one if they bend by this share of their size.
+    bent: float = 1e-6
+
+    def _is_bent(self, program: Program, y: FloatArray) -> bool:
+        """Try one step in Python, so that most other models are spared a compilation."""
+        structure, time = program.structure, int(np.isnan(y).sum(axis=1).argmin())
+        draws = []
+        for distance in 0.0, 0.7, 1.4:
+            state = np.full(structure.state_shape, distance)[()]
+            law = program.view.observation(time, *[state] * (1 + structure.sees_previous))
+            uniforms = np.full(structure.observation_shape, ndtr(distance))[()]
+            draws.append(as_distribution(law, "The observation's law").ppf(uniforms))
+        first, middle, last = np.reshape(draws, (3, -1))[:, ~np.isnan(y[time])]
+        return bool((abs(first - 2 * middle + last) > self.bent * (abs(first) + abs(last))).any())
+
+    def prepare(self, problem: Problem, best: Plan | None) -> Plan | Declined:
+        program, structure = problem.program, problem.program.structure
+        if problem.anchor or not (structure.normal_start and structure.normal_move):
+            return Declined()
+        bent = attempt(self._is_bent, program, problem.y)
+        # A linear law takes any state, but one may be written for arrays only.
+        if program.compiles if isinstance(bent, Declined) else bent:
+            return Declined()
+        return self._solve(problem) if _runs_well(program, kalman.LOOPS) else Declined()
+
+    def resume(self, problem: Problem, anchor: Anchor, earlier: Plan) -> Plan | Declined:
+        return self._solve(problem)
+
+    def _solve(self, problem: Problem) -> Plan | Declined:
+        program, y, states = problem.program, problem.y, None
+        if not grid.has_densities(program):
+            return Declined()
+        if not _wants_states(problem):
+            loglik = kalman.log_likelihood(program, y)
+        elif len(y) * program.structure.dimension**2 <= _MOST_ENTRIES:
+            states = LinearStates.of(program, y)
+            loglik = float(states.increments.sum())
+        else:
+            return Declined()
+        answer, reason = exact_run(loglik, len(y)), "the model is linear and Gaussian"
+        return problem.offer(self, Proposal("kalman"), reason, answer=answer, states=states)
+
+
+class FiniteSum(Solver):
+    """The forward algorithm, for a state with up to about a thousand whole values.
+
+    Particles can miss a rare state altogether, and then agree on too low a likelihood.
+    """
+
+    name, goals, exact = "finite sum", _GOALS, True
+
+    def prepare(self, problem: Problem, best: Plan | None) -> Plan | Declined:
+        program = problem.program
+        if problem.anchor or program.structure.normal_move or not grid.has_densities(program):
+            return Declined()
+        evaluator = Evaluator(program, (MOVE,), 1)
+        starts = draw_from(evaluator, 0, np.zeros((program.structure.dimension, 1)))[:, :, 0]
+        draws = draw_from(evaluator, min(len(problem.y) - 1, 1), starts.T)
+        if not (grid.is_whole(starts) and grid.is_whole(draws)):
+            return Declined()
+        if not _runs_well(program, regimes.LOOPS):
+            return Declined()
+        return self._solve(problem, np.array([starts.min(axis=0), starts.max(axis=0)]))
+
+    def resume(self, problem: Problem, anchor: Anchor, earlier: Plan) -> Plan | Declined:
+        alike = problem.program.structure == earlier.program.structure
+        return self._solve(problem, earlier.start) if alike else Declined()
+
+    def _solve(self, problem: Problem, limits: FloatArray) -> Plan | Declined:
+        program, y = problem.program, problem.y
+        n_kept = _MOST_ENTRIES if _wants_states(problem) else 0
+        found = regimes.sum_over_regimes(Evaluator(program, regimes.LOOPS, 1), y, limits, n_kept)
+        if found is None or (n_kept and found[0].increments[-1] == -math.inf):
+            return Declined()  # Particles carry on past an impossible step, as `filter` must.
+        sweep, box = found
+        return problem.offer(
+            self,
+            Proposal("grid"),
+            "the state has so few whole values that they can be summed exactly",
+            answer=summarise_sum(sweep.increments),
+            states=TabulatedStates(program, y, box, sweep) if n_kept else None,
+            start=box.limits,
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class Grid(Solver):
+    """Quadrature, for a scalar state whose particles may miss some of the probability."""
+
+    name, goals, exact = "grid", _GOALS - {Goal.CHECK}, True
+    #: A sweep may take this many pairs of points, over all its steps.
+    most_work: int = 10**9
+
+    def prepare(self, problem: Problem, best: Plan | None) -> Plan | Declined:
+        if best is None or not (best.findings or problem.findings):
+            return Declined()
+        if problem.program.structure.dimension > 1 or not grid.has_densities(problem.program):
+            return Declined()
+        limits, whole = grid.explore(problem.program, problem.y, best.proposal)
+        wider = grid.reaching(limits, problem.shift.limits) if problem.shift else limits
+        if wider is None:
+            return Declined()
+        cause = (
+            "the data shift further than particles can follow"
+            if problem.shift
+            else "particles may miss some of the probability"
+        )
+        found = self._solve(problem, wider, whole, grid.FIRST_POINTS, cause)
+        if isinstance(found, Plan) and lost_mass_warnings(found.loglik, problem.evidence):
+            return Declined()
+        return found
+
+    def resume(self, problem: Problem, anchor: Anchor, earlier: Plan) -> Plan | Declined:
+        return self._solve(problem, *earlier.start)
+
+    def _solve(
+        self, problem: Problem, limits: FloatArray, whole: bool, size: int, cause: str
+    ) -> Plan | Declined:
+        program, y, keep = problem.program, problem.y, _wants_states(problem)
+        largest = min(math.isqrt(self.most_work // len(y)), MAX_POINTS)
+        found = grid.refine(program, y, limits, whole, size, largest, keep=keep)
+        if found.warnings:
+            return Declined()
+        return problem.offer(
+            self,
+            Proposal("grid"),
+            f"{cause}, and a grid is exact",
+            answer=summarise_sum(found.sweep.increments, found.error),
+            states=TabulatedStates(program, y, found.grid, found.sweep) if keep else None,
+            start=(found.grid.limits, whole, found.grid.points.shape[1], cause),
+        )

@@ -1,0 +1,93 @@
+"""The solvers that twist by one Gaussian bump a step."""
+
+import dataclasses
+import math
+
+from sqmc.filtering.findings import SecondMode
+from sqmc.filtering.probing import Declined, attempt
+from sqmc.filtering.replicates import exact_run
+from sqmc.filtering.run import Proposal
+from sqmc.filtering.solvers.piloted import PARTICLE_GOALS, MixtureTwist, unless_followed
+from sqmc.filtering.solvers.plans import Plan
+from sqmc.filtering.solvers.problem import Goal, Problem, Solver
+from sqmc.filtering.twisting.gaussian_fit import (
+    Settled,
+    approximate,
+    approximate_quickly,
+    why_not_gaussian,
+)
+from sqmc.statespace.placement import UnidentifiedError
+
+ONE_MODE = "the states' law has one mode and light tails"
+
+
+def _settle(problem: Problem, start: Settled | None) -> Settled | None:
+    if problem.close and start is not None:
+        loglik = approximate_quickly(problem.program, problem.y, start)
+        if math.isfinite(loglik):
+            return start._replace(loglik=loglik)
+    try:
+        program, start = problem.widely_placed(start)
+    except UnidentifiedError:  # A search may try parameters at which the data say nothing.
+        return None
+    return approximate(program, problem.y, start)
+
+
+@dataclasses.dataclass(frozen=True)
+class GaussianTwist(Solver):
+    """One bump a step, where a scan shows that it holds all the probability."""
+
+    name, goals, requests = "Gaussian twist", frozenset(Goal), ("auto", "twisted")
+    #: A mere check fits no matrices with more entries than this in all.
+    check_entries: int = 2**22
+
+    def prepare(self, problem: Problem, best: Plan | None) -> Plan | Declined:
+        if problem.goal is Goal.APPROXIMATION:
+            return self._approximation(problem)
+        n_entries = len(problem.y) * (problem.program.structure.dimension + 1) ** 2
+        if problem.goal is Goal.CHECK and n_entries > self.check_entries:
+            return Declined()
+        proposal, shortfall = problem.gaussian
+        if proposal is None or shortfall:
+            return Declined(shortfall or "")
+        return problem.offer(self, proposal, ONE_MODE)
+
+    def _approximation(self, problem: Problem) -> Plan | Declined:
+        """Return the Gaussian model that the bumps make, whatever a scan would say of it."""
+        if why_not_gaussian(problem.program.structure):
+            return Declined()
+        warm = problem.anchor and problem.anchor.settled
+        for start in (warm, None) if warm else (None,):
+            if isinstance(settled := attempt(_settle, problem, start), Settled):
+                answer = exact_run(settled.loglik, len(problem.y))
+                return problem.offer(self, Proposal("twisted"), "", answer=answer, start=settled)
+        return Declined()
+
+
+@dataclasses.dataclass(frozen=True)
+class UnprovenTwist(Solver):
+    """The bumps that the scan had doubts of, where pilots have found nothing that works."""
+
+    name, goals, requests = "unproven twist", PARTICLE_GOALS, ("auto", "twisted")
+    #: A plan with this much variance in trials is of less use than one that may miss mass.
+    useless_variance: float = 4.0
+    #: Bumps must be this much better than a plan that pilots have vetted, and may be this much
+    #: worse than one that they have not.
+    doubt: float = 32.0
+
+    def prepare(self, problem: Problem, best: Plan | None) -> Plan | Declined:
+        proposal, shortfall = problem.gaussian
+        vetted = best is not None and best.piloted
+        if proposal is None or shortfall is None:
+            return Declined()
+        if best and vetted and not problem.shift:  # noqa: SIM102, as the second test costs a trial
+            if problem.trial(best).variance < self.useless_variance:
+                return Declined()
+        handicap = self.doubt if vetted else 1 / self.doubt
+        plan = problem.offer(self, proposal, "", piloted=vetted, handicap=handicap)
+        if problem.shift:
+            reason = "it follows a shift in the data better than pilots do"
+            return unless_followed(problem, plan._replace(reason=reason))
+        obstacle = problem.declined.get(MixtureTwist.name, Declined("its pilots did no better"))
+        finding = SecondMode(shortfall, obstacle.reason, proposal.placement is not None)
+        return plan._replace(reason="no mixture could be fitted", findings=(finding,))

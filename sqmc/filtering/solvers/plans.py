@@ -1,0 +1,97 @@
+"""What a solver makes of a problem, and what is kept of that for problems nearby."""
+
+import functools
+import math
+from typing import Any, NamedTuple, TypeAlias
+
+from sqmc.arguments import FloatArray
+from sqmc.filtering.exact.linear import LinearStates
+from sqmc.filtering.exact.tabulated import TabulatedStates
+from sqmc.filtering.findings import Finding
+from sqmc.filtering.replicates import Replicates, RunSummary, summarise_run
+from sqmc.filtering.run import Proposal, Run, check_run
+from sqmc.filtering.twisting.gaussian_fit import Settled
+from sqmc.kernels.random_bits import derive_seed
+from sqmc.replication.running import Execution
+from sqmc.statespace.compilation.program import Program
+
+#: The names that exact filters have in a result, where other plans have their proposal's.
+EXACT_FILTERS = ("kalman", "grid")
+ExactStates: TypeAlias = LinearStates | TabulatedStates
+
+
+class Plan(NamedTuple):
+    """All that a run needs but a size and a seed. Threads and other processes may share it."""
+
+    solver: str
+    program: Program
+    #: (T, k)
+    y: FloatArray
+    method: str
+    proposal: Proposal
+    #: Why it was chosen, as a clause.
+    reason: str
+    #: The outcome of every run, if no particles are needed.
+    answer: RunSummary | None = None
+    #: The states' exact laws, if they were asked for.
+    states: ExactStates | None = None
+    #: Where the same solver starts at other parameters.
+    start: Any = None
+    findings: tuple[Finding, ...] = ()
+    #: The log-likelihoods of the pilots and trials behind it, whose exponentials are unbiased too.
+    evidence: tuple[float, ...] = ()
+    #: Whether it took pilots, which cost far more than a small run.
+    piloted: bool = False
+    #: Its variance in trials counts this many times over. With zero it has no need of any.
+    handicap: float = 0.0
+
+    @property
+    def name(self) -> str:
+        return self.proposal.name
+
+    @property
+    def exact(self) -> bool:
+        return self.name in EXACT_FILTERS
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(finding.warning for finding in self.findings)
+
+    @property
+    def loglik(self) -> float:
+        """The log-likelihood that needs no particles, or NaN."""
+        return math.nan if self.answer is None else self.answer.loglik
+
+    def new_run(self, n_particles: int, seed: int) -> Run:
+        """Return a particle filter that has taken no step."""
+        return Run(self.program, n_particles, self.method, self.proposal, seed)
+
+    def run(self, n_particles: int, seed: int) -> RunSummary:
+        """Filter the data once. The exponential of the ``loglik`` is unbiased."""
+        return self.answer or summarise_run(self.new_run(n_particles, seed).over(self.y))
+
+    def replicate(
+        self, n_particles: int, n_replicates: int, seed: int, execution: Execution
+    ) -> Replicates:
+        """Make independent runs."""
+        n_at_once = min(execution.workers, n_replicates)
+        n_particles = check_run(self.program, n_particles, self.method, n_at_once)
+        if self.answer:
+            return Replicates([self.answer] * n_replicates, n_particles)
+        task = functools.partial(self._one_replicate, n_particles, seed)
+        return Replicates(execution.map(task, n_replicates), n_particles)
+
+    def _one_replicate(self, n_particles: int, seed: int, replicate: int) -> RunSummary:
+        return self.run(n_particles, derive_seed(seed, replicate))
+
+
+class Anchor(NamedTuple):
+    """What was found at one parameter value, from which plans at others start.
+
+    It is fixed in advance, so each plan is still a function of its own parameters alone.
+    """
+
+    plan: Plan | None = None
+    settled: Settled | None = None
+    #: The `ess_loss` of a plan that took pilots, if it may serve at other parameters.
+    loss: FloatArray | None = None

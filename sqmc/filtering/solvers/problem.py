@@ -1,0 +1,164 @@
+"""A question about one series, what the solvers have found out about it, and what a solver is."""
+
+import dataclasses
+import enum
+import functools
+import math
+from typing import Any, ClassVar
+
+from sqmc.arguments import FloatArray
+from sqmc.filtering.findings import Finding, Shift
+from sqmc.filtering.probing import Declined, attempt
+from sqmc.filtering.run import Proposal
+from sqmc.filtering.solvers.plans import Anchor, Plan
+from sqmc.filtering.trials import Trial, try_out
+from sqmc.filtering.twisting.diffuse import NARROW, WIDE, Located, locate
+from sqmc.filtering.twisting.gaussian_fit import (
+    FittedGaussian,
+    Settled,
+    fit_gaussian,
+    why_not_gaussian,
+)
+from sqmc.filtering.twisting.pilots import Pilot, first_pilot, why_not_piloted
+from sqmc.filtering.twisting.shifts import shift_in_pilot
+from sqmc.statespace.compilation.program import Program
+
+
+class Goal(enum.Enum):
+    """What a plan is for."""
+
+    #: The likelihood, exact or unbiased.
+    LIKELIHOOD = enum.auto()
+    #: The states given all the data, and the likelihood with them.
+    PATHS = enum.auto()
+    #: The same from particles, even where they are not needed.
+    PARTICLES = enum.auto()
+    #: A log-likelihood that is smooth in the parameters, and may be approximate.
+    APPROXIMATION = enum.auto()
+    #: Particles that follow the filtering laws, and so do not look ahead.
+    FILTERING = enum.auto()
+    #: The states by a way that costs less than a filter, to check one by.
+    CHECK = enum.auto()
+
+
+@dataclasses.dataclass(eq=False)
+class Problem:
+    """A model, observations (T, k), a goal and the user's options. It lasts for one planning."""
+
+    program: Program
+    y: FloatArray
+    goal: Goal
+    #: The proposal that the user asked for.
+    requested: str = "auto"
+    method: str = "sqmc"
+    anchor: Anchor | None = None
+    #: Whether the model is so near the anchor that checks and further passes can be spared.
+    close: bool = False
+    #: The log-likelihoods of all pilots and trials so far, and each solver's reason to decline.
+    evidence: list[float] = dataclasses.field(default_factory=list)
+    declined: dict[str, Declined] = dataclasses.field(default_factory=dict)
+    #: What is known to threaten any particles, whatever their proposal.
+    findings: list[Finding] = dataclasses.field(default_factory=list)
+    _trials: dict[int, Trial] = dataclasses.field(default_factory=dict)
+
+    def offer(self, solver: "Solver", proposal: Proposal, reason: str, **fields: Any) -> Plan:
+        """Return a solver's plan for this problem."""
+        return Plan(solver.name, self.program, self.y, self.method, proposal, reason, **fields)
+
+    @property
+    def ahead(self) -> bool:
+        return self.goal is not Goal.FILTERING
+
+    @property
+    def unplaced(self) -> bool:
+        """Whether the start is diffuse, and particles have yet to be given a place for it."""
+        return bool(self.program.structure.diffuse) and self.program.placement is None
+
+    @functools.cached_property
+    def located(self) -> Located:
+        return locate(self.program, self.y)
+
+    def widely_placed(self, start: Settled | None) -> tuple[Program, Settled | None]:
+        """Return the program with any diffuse start placed for a Gaussian fit, and its start."""
+        if not self.unplaced:
+            return self.program, start
+        if start is not None and start.placement is not None:
+            return self.program.placed(start.placement), start
+        return self.program.placed(self.located.placement(WIDE, self.ahead)), self.located.settled
+
+    @property
+    def narrowly_placed(self) -> Program:
+        """The program with any diffuse start placed for pilots, which draw from the placement."""
+        if not self.unplaced:
+            return self.program
+        return self.program.placed(
+            self.located.placement(NARROW if self.ahead else WIDE, self.ahead)
+        )
+
+    def _fit_gaussian(self, start: Settled | None) -> tuple[FittedGaussian, Proposal]:
+        program, start = self.widely_placed(start)
+        fitted = fit_gaussian(program, self.y, self.ahead, start)
+        return fitted, Proposal("twisted", fitted.twist, program.placement)
+
+    @functools.cached_property
+    def gaussian(self) -> tuple[Proposal | None, str | None]:
+        """One Gaussian bump a step if the fit settles, and any reason that it falls short."""
+        if obstacle := why_not_gaussian(self.program.structure):
+            return None, obstacle
+        warm = self.anchor and self.anchor.settled
+        for start in (warm, None) if warm else (None,):
+            found = attempt(self._fit_gaussian, start)
+            if not isinstance(found, Declined) and found[0].twist is not None:
+                return found[1], found[0].shortfall
+        return None, "no one Gaussian law a step fits the states"
+
+    @functools.cached_property
+    def pilot(self) -> Pilot | Declined:
+        """The first pilot, which looks widely and follows no fit."""
+        if obstacle := why_not_piloted(self.program.structure):
+            return Declined(obstacle)
+        pilot = attempt(first_pilot, self.narrowly_placed, self.y)
+        if not isinstance(pilot, Declined):
+            self.evidence.append(pilot.loglik)
+        return pilot
+
+    @functools.cached_property
+    def shift(self) -> Shift | None:
+        """Any shift in the data that the first pilot did not follow."""
+        if isinstance(self.pilot, Declined):
+            return None
+        return shift_in_pilot(self.narrowly_placed, self.y, self.pilot)
+
+    def trial(self, plan: Plan) -> Trial:
+        """Return how a plan does in a few small runs. An error is a likelihood of zero."""
+        if id(plan.proposal) not in self._trials:
+            trial = attempt(try_out, self.program, self.y, plan.proposal)
+            if isinstance(trial, Declined):
+                trial = Trial(plan.proposal, (-math.inf,), math.inf)
+            self._trials[id(plan.proposal)] = trial
+            self.evidence += trial.logliks
+        return self._trials[id(plan.proposal)]
+
+    def prefers(self, challenger: Plan, holder: Plan) -> bool:
+        """Whether trials favour one plan over another, once their handicaps are allowed for."""
+        factor = challenger.handicap / holder.handicap
+        return self.trial(challenger).beats(self.trial(holder), factor)
+
+
+class Solver:
+    """One way to solve some problems. Its thresholds are its own fields."""
+
+    name: ClassVar[str]
+    goals: ClassVar[frozenset[Goal]]
+    #: The values of the user's ``proposal`` under which it may be used.
+    requests: ClassVar[tuple[str, ...]] = ("auto",)
+    #: Whether it needs no particles.
+    exact: ClassVar[bool] = False
+
+    def prepare(self, problem: Problem, best: Plan | None) -> Plan | Declined:
+        """Return a plan or decline, knowing the best plan so far. Any error declines too."""
+        raise NotImplementedError
+
+    def resume(self, problem: Problem, anchor: Anchor, earlier: Plan) -> Plan | Declined:
+        """Return a plan for much less work, from this solver's own at other parameters."""
+        return Declined()
