@@ -23,9 +23,9 @@ from experiments.panel_models import (
     exact_counts,
     simulated_counts,
 )
-from sqmc.replication.running import Execution
 from sqmc.inference.loglik import pool
 from sqmc.inference.panels.estimator import checked_estimator
+from sqmc.replication.running import Execution
 
 MODEL = Counts(exposure=[1.0])
 N_PARTICLES = 64
@@ -76,11 +76,9 @@ def _coverage(model, n_units, n_particles, n_replicates, method, n_trials):
     y, exposure = simulated_counts(n_units)
     panel = sqmc.Panel(y, exposure=exposure)
     exact, covered, uncorrected = exact_counts(MODEL, panel).sum(), [], []
-    estimator = checked_estimator(model, panel, n_particles, method, "auto")
+    plan = checked_estimator(model, panel, n_particles, method, "auto").plan()
     for seed in range(n_trials):
-        found = pool(
-            estimator, estimator.replicate(n_particles, n_replicates, seed, Execution(1)), 0.95
-        )
+        found = pool(plan, plan.replicate(n_particles, n_replicates, seed, Execution(1)), 0.95)
         covered.append(found.low < exact < found.high < np.inf)
         plain = np.log(np.exp(found.by_unit.replicates).mean(axis=0)).sum()
         uncorrected.append(abs(plain - exact) < found.half_width < np.inf)

@@ -11,9 +11,8 @@ from experiments.benchmark_filter import best_time
 from experiments.harness import Experiment, markdown_table, seed_of
 from experiments.published_models import Analysis, Reference
 from sqmc import models
-from sqmc.filtering.proposals import likelihood_proposal
-from sqmc.inference.estimator import Estimator
 from sqmc.filtering.replicates import log_mean
+from sqmc.inference.estimator import Estimator, execution_for
 
 N_PARTICLES = 1024
 
@@ -45,10 +44,10 @@ CASES = {
 def measure_case(name, analysis, n_runs, seconds):
     model, y, known = analysis
     ordinary, bootstrap, default = (
-        Estimator.checked(model, y, N_PARTICLES, *options)
+        Estimator.checked(model, y, N_PARTICLES, *options).plan()
         for options in (("smc", "bootstrap"), ("sqmc", "bootstrap"), ("sqmc", "auto"))
     )
-    execution = default.execution(None, None)
+    execution = execution_for(default.program, None, None)
     plain, twisted = (
         one.replicate(N_PARTICLES, n_runs, seed_of(name, one.method), execution).logliks
         for one in (ordinary, default)
@@ -56,14 +55,14 @@ def measure_case(name, analysis, n_runs, seconds):
     calls = (
         lambda: bootstrap.run(N_PARTICLES, 1),
         lambda: default.run(N_PARTICLES, 1),
-        lambda: likelihood_proposal(default.program, default.y, "twisted"),
-        default.with_proposal,
+        Estimator(default.program, default.y, "sqmc", "twisted").plan,
+        Estimator(default.program, default.y, "sqmc", "auto").plan,
     )
     unit, run, fit, choice = (best_time(call, seconds) for call in calls)
     value, stderr = log_mean(twisted)
     return {
         "n_runs": n_runs,
-        "proposal": default.proposal.name,
+        "proposal": default.name,
         "ordinary": plain.var(ddof=1),
         "default": twisted.var(ddof=1),
         "value": value,

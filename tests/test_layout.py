@@ -30,7 +30,10 @@ LAYERS = [
 ]
 #: A folder's own modules come before these subfolders, and each subfolder before the next. Other
 #: subfolders share their parent's rank: the step calls twisting/, whose fits run the step.
-SUBFOLDERS = {"filtering": ["exact", "solvers", "planner", "online", "states"], "inference": ["mle", "bayes"]}
+SUBFOLDERS = {
+    "filtering": ["exact", "solvers", "planner", "online", "states"],
+    "inference": ["mle", "bayes"],
+}
 FILES = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): path
     for path in ROOT.rglob("*.py")

@@ -8,15 +8,30 @@ from scipy import special, stats
 
 import sqmc
 from sqmc.distributions import Binomial, Normal, Poisson, Uniform
-from sqmc.filtering.exact.likelihood import exact_likelihood
+from sqmc.filtering.planner import plan_if_any
+from sqmc.filtering.solvers.plans import Anchor
+from sqmc.filtering.solvers.problem import Goal, Problem
 from sqmc.maths import sin, where
 from sqmc.statespace.compilation.program import Program
 from sqmc.statespace.data import prepare
 from tests.cases import Autoregression, Simulated, Volatility, linear_gaussian, with_gaps
 
 
+class Exactly:
+    """The exact likelihood at any values, or None, as a sampler gets it from an anchor."""
+
+    def __init__(self, plan):
+        self.name, self.anchor = plan.name, Anchor(plan)
+
+    def __call__(self, program):
+        problem = Problem(program, self.anchor.plan.y, Goal.APPROXIMATION, anchor=self.anchor)
+        found = plan_if_any(problem)
+        return found.loglik if found and found.exact else None
+
+
 def likelihood_of(model, y):
-    return exact_likelihood(*prepare(model, y))
+    found = plan_if_any(Problem(*prepare(model, y), Goal.APPROXIMATION))
+    return Exactly(found) if found and found.exact else None
 
 
 def test_a_linear_model_gets_the_kalman_filter_at_any_values():

@@ -145,7 +145,9 @@ def test_auto_takes_a_good_guided_proposal_and_drops_a_bad_one():
             return Normal(-y, 0.3)
 
     y = Guided().simulate(30, rng=1)[1]
-    with mock.patch("sqmc.filtering.proposals.why_not_piloted", return_value="there are no pilots"):
+    with mock.patch(
+        "sqmc.filtering.solvers.problem.why_not_piloted", return_value="there are no pilots"
+    ):
         assert sqmc.Likelihood(Sound(), y).proposal == "guided"
         fallen = sqmc.Likelihood(Misguided(), y)
         with pytest.raises(

@@ -77,8 +77,8 @@ def test_an_impossible_count_is_found_among_zeros():
 
 
 def test_a_placed_start_reaches_another_process():
-    estimator = Estimator.checked(Structural(), NILE, 16, "sqmc", "auto")
-    assert pickle.loads(pickle.dumps(estimator)).run(16, 1) == estimator.run(16, 1)
+    plan = Estimator.checked(Structural(), NILE, 16, "sqmc", "twisted").plan()
+    assert pickle.loads(pickle.dumps(plan)).run(16, 1) == plan.run(16, 1)
 
 
 def test_a_flat_start_serves_a_model_that_is_not_compiled():

@@ -10,12 +10,12 @@ import sqmc
 from experiments.random_models import draw_case
 from sqmc import models
 from sqmc.distributions import Categorical, Independent, LogNormal, Normal, Poisson, StudentT
-from sqmc.filtering.proposals import likelihood_proposal
 from sqmc.filtering.run import Proposal, Run
 from sqmc.filtering.twisting.mixture import Exploration
 from sqmc.inference.estimator import Estimator
 from sqmc.inference.loglik import pool
 from sqmc.maths import exp, ndtri, sqrt, where
+from sqmc.replication.running import Execution
 from sqmc.statespace.data import prepare
 from tests.cases import (
     SIGMAS,
@@ -168,14 +168,14 @@ def test_intervals_cover_when_the_noise_depends_on_the_state():
     misses, n_series, n_intervals = 0, 4, 50
     for series in range(n_series):
         y = Uneven().simulate(40, rng=series)[1]
-        exact, estimator = (
+        exact, plan = (
             sqmc.grid_filter(Uneven(), y),
-            Estimator.checked(Uneven(), y, 1, "sqmc", "twisted"),
+            Estimator.checked(Uneven(), y, 1, "sqmc", "twisted").plan(),
         )
-        assert "depends on the state" in estimator.proposal.reason
+        assert "depends on the state" in plan.reason
         for seed in range(n_intervals):
-            runs = estimator.replicate(256, 16, seed, estimator.execution(1, None))
-            estimate = pool(estimator, runs, 0.95)
+            runs = plan.replicate(256, 16, seed, Execution(1))
+            estimate = pool(plan, runs, 0.95)
             misses += not estimate.low <= exact.loglik <= estimate.high
     assert misses <= stats.binom.isf(stats.norm.sf(SIGMAS), n_series * n_intervals, 0.05)
 
@@ -259,8 +259,8 @@ def test_the_likelihood_is_unbiased_with_a_spoilt_mixture(model, twin, n_particl
         runs = (Run(program, n_particles, "sqmc", proposal, seed) for seed in range(1000))
         return np.exp([run.over(values)[:, 0].sum() - exact for run in runs])
 
-    good = likelihood_proposal(program, values, "twisted").twist
-    other = likelihood_proposal(program, 0.7 * values[::-1], "twisted").twist
+    good = Estimator(program, values, "sqmc", "twisted").plan().proposal.twist
+    other = Estimator(program, 0.7 * values[::-1], "sqmc", "twisted").plan().proposal.twist
     bad, sound = ratios(spoilt(other, np.random.default_rng(1))), ratios(good)
     assert not np.allclose(bad, sound, rtol=0.01)
     assert_mean_is(bad, 1.0)
@@ -300,11 +300,10 @@ def test_noise_beyond_what_a_uniform_can_hold_warns():
 def test_lost_mass_is_reported_however_many_particles_agree(n_particles):
     y = np.random.default_rng(1).standard_normal(100)
     y[20:35] += 2
-    estimator = Estimator.checked(Absorbing(), y, 1, "sqmc", "auto")
-    careless = Proposal("bootstrap", pilots=estimator.proposal.pilots)
-    estimator = Estimator(estimator.program, estimator.y, "sqmc", "auto", careless)
-    runs = estimator.replicate(n_particles, 4, 1, estimator.execution(1, None))
-    estimate = pool(estimator, runs, 0.95)
+    careful = Estimator.checked(Absorbing(), y, 1, "sqmc", "twisted").plan()
+    plan = careful._replace(proposal=Proposal("bootstrap"))
+    runs = plan.replicate(n_particles, 4, 1, Execution(1))
+    estimate = pool(plan, runs, 0.95)
     assert "missed much of the probability" in estimate.warnings[0]
     assert estimate.low < absorbing_loglik(y) < estimate.high == estimate.stderr == math.inf
 

@@ -51,10 +51,11 @@ def test_the_approximation_is_exact_for_a_linear_model_wherever_it_starts(size):
     first = sqmc.models.LinearGaussian(F=eye / 2, Q=eye, H=eye, R=eye, m0=np.ones(size), P0=eye)
     y = first.simulate(30, rng=1)[1]
     y[4] = np.nan
-    estimator = Estimator.checked(first, y, 16, "sqmc", "twisted").anchored()
+    estimator = Estimator.checked(first, y, 16, "sqmc", "twisted")
+    anchor = estimator.anchor_at(estimator.plan(), reuse=True)
     for model in first, first.replace(F=eye / 3 - 0.2, R=eye / 100, m0=np.full(size, -1.0)):
         exact = sqmc.kalman_filter(model, y).loglik
-        assert estimator.approximation(model) == pytest.approx(exact, abs=1e-6)
+        assert estimator.approximation(model, anchor) == pytest.approx(exact, abs=1e-6)
 
 
 def test_a_likelihood_depends_on_its_arguments_and_not_on_earlier_calls():

@@ -10,7 +10,7 @@ from scipy import stats
 import sqmc
 from experiments.benchmark_epidemics import WeeklySIR, weekly_reports
 from sqmc.distributions import Beta, InverseGamma, Normal, Uniform
-from sqmc.filtering import proposals
+from sqmc.filtering.solvers import piloted
 from sqmc.inference.bayes.chains import MetropolisHastings
 from sqmc.inference.bayes.diagnostics import mean_error
 from sqmc.inference.bayes.moves import Moves
@@ -189,8 +189,8 @@ def test_the_pilot_gives_a_noisier_likelihood_more_particles():
 
 def test_a_simulator_s_start_up_fits_few_proposals(monkeypatch):
     model, fits = WeeklySIR(), []
-    fit = proposals.fit_mixture
-    monkeypatch.setattr(proposals, "fit_mixture", lambda *given: fits.append(1) or fit(*given))
+    fit = piloted.fit_mixture
+    monkeypatch.setattr(piloted, "fit_mixture", lambda *given: fits.append(1) or fit(*given))
     priors = {"beta": stats.lognorm(0.5, scale=15), "rho": Beta(2, 2)}
     options = SHORT | {"n_draws": 10, "n_warmup": 0}
     result = sqmc.pmmh(model, weekly_reports(model), priors, **options)

@@ -37,6 +37,10 @@ def counts(n_units, seed=0):
     return Counts(exposure=[1.0]), Panel(series, exposure=exposure)
 
 
+def plan_of(model, panel, **options):
+    return estimator_of(model, panel, **options).plan()
+
+
 def estimator_of(model, panel, proposal="auto", method="sqmc"):
     return PanelEstimator.checked(model, panel, 1, method, proposal)
 
@@ -80,10 +84,10 @@ def test_each_unit_of_counts_agrees_with_quadrature():
 def test_intervals_cover_where_the_logs_bias_exceeds_them():
     series = [one for one in levels(3000) if np.abs(np.nan_to_num(one)).max() < 2.5]
     exact, options = exact_levels(Level(), series).sum(), {"method": "smc", "proposal": "bootstrap"}
-    estimator, errors, plain_errors = estimator_of(Level(), Panel(series), **options), [], []
+    plan, errors, plain_errors = plan_of(Level(), Panel(series), **options), [], []
     for seed in range(40):
-        replicates = estimator.replicate(24, 4, seed, Execution(1))
-        estimate = pool(estimator, replicates, 0.95)
+        replicates = plan.replicate(24, 4, seed, Execution(1))
+        estimate = pool(plan, replicates, 0.95)
         errors.append((estimate.value - exact) / estimate.half_width)
         plain_errors.append((replicates.log_means()[0].sum() - exact) / estimate.half_width)
     assert np.mean(plain_errors) < -1
@@ -93,8 +97,8 @@ def test_intervals_cover_where_the_logs_bias_exceeds_them():
 @pytest.mark.parametrize("proposal", ["auto", "bootstrap"])
 def test_the_product_of_one_run_is_unbiased(proposal):
     model, panel = counts(20)
-    estimator = estimator_of(model, panel, proposal)
-    runs = [estimator.run(4 if proposal == "auto" else 64, seed).loglik for seed in range(1000)]
+    plan = plan_of(model, panel, proposal=proposal)
+    runs = [plan.run(4 if proposal == "auto" else 64, seed).loglik for seed in range(1000)]
     assert np.std(runs) > 0.1
     assert_mean_is(np.exp(runs - exact_counts(model, panel).sum()), 1.0)
 
@@ -117,14 +121,16 @@ def test_stacked_units_give_what_they_would_alone(proposal, vector):
     if vector:
         model, panel = Slopes(), Panel([panel[unit] for unit in panel])
     estimator = estimator_of(model, panel, proposal)
-    assert all(isinstance(part, Group) for part in estimator.plan.parts)
-    stacked = estimator.replicate(33, 2, 7, Execution(1)).table[1, :, 0]
+    assert all(isinstance(part, Group) for part in estimator.plan().parts)
+    stacked = estimator.plan().replicate(33, 2, 7, Execution(1)).table[1, :, 0]
     approximation = 0.0
     for i in panel:
         alone = Estimator.checked(estimator.models.of(i), panel[i], 1, "sqmc", proposal)
-        assert stacked[i] == pytest.approx(alone.run(33, derive_seed(7, 1, i)).loglik, abs=1e-9)
-        approximation += alone.approximation(alone.model)
-    np.testing.assert_allclose(estimator.approximation(model), approximation, atol=1e-4)
+        assert stacked[i] == pytest.approx(
+            alone.plan().run(33, derive_seed(7, 1, i)).loglik, abs=1e-9
+        )
+        approximation += alone.approximation(alone.model, None)
+    np.testing.assert_allclose(estimator.approximation(model, None), approximation, atol=1e-4)
 
 
 def test_short_units_cost_no_python_calls():
@@ -188,8 +194,7 @@ def test_units_with_their_own_times_compile_once(n_units):
     model, panel = Diffusion(times=[1.0], start_time=0, max_dt=0.7), Panel(series, times=times)
     estimate = sqmc.loglik(model, panel, n_particles=256, proposal="bootstrap", rng=0, workers=1)
     assert_agrees(estimate, sum(law.logpdf(y) for law, y in zip(laws, series, strict=True)))
-    estimator = estimator_of(model, panel, "bootstrap")
-    programs = [one.program for one in (*estimator.stacks, *estimator.anchor.singles.values())]
+    programs = [part.plan.program for part in plan_of(model, panel, proposal="bootstrap").parts]
     assert len({program.loops for program in programs}) == 1
 
 
@@ -225,10 +230,12 @@ def test_threads_executors_and_pickling_change_nothing():
     with concurrent.futures.ThreadPoolExecutor(2) as executor:
         assert sqmc.loglik(model, panel, n_particles=32, rng=3, executor=executor) == serial
     assert pickle.loads(pickle.dumps(serial)) == serial
-    estimator = estimator_of(model, panel).anchored()
-    copy, moved = pickle.loads(pickle.dumps(estimator)), estimator.model.replace(sigma=0.4)
-    assert copy.run(8, 1) == estimator.run(8, 1)
-    assert copy.at(pickle.loads(pickle.dumps(moved))).run(8, 1) == estimator.at(moved).run(8, 1)
+    estimator = estimator_of(model, panel)
+    plan, moved = estimator.plan(), estimator.model.replace(sigma=0.4)
+    anchor = estimator.anchor_at(plan, reuse=True)
+    assert pickle.loads(pickle.dumps(plan)).run(8, 1) == plan.run(8, 1)
+    copy, *arguments = (pickle.loads(pickle.dumps(one)) for one in (estimator, moved, anchor))
+    assert copy.plan(*arguments).run(8, 1) == estimator.plan(moved, anchor).run(8, 1)
 
 
 def test_tol_is_for_the_sum():
@@ -268,7 +275,7 @@ def test_a_panel_estimator_has_the_methods_of_an_estimator():
         fields = {field.name for field in dataclasses.fields(kind)}
         return {name for name in vars(kind) if not name.startswith("_")} - fields
 
-    assert methods(Estimator) - methods(PanelEstimator) == {"new_run"}
+    assert methods(Estimator) - methods(PanelEstimator) == {"problem"}
 
 
 def test_diffuse_units_have_the_sum_of_their_exact_values():
