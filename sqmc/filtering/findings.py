@@ -12,7 +12,7 @@ class Shift(NamedTuple):
     step: int
     #: (2, d): the least and the greatest of the states that would fit those data.
     limits: FloatArray
-    #: (T,): how well those states explain each shifted observation, as a log density; else -inf.
+    #: (T,): at shifted steps, the log density midway between leaping and staying behind; else -inf.
     log_densities: FloatArray
 
     @property

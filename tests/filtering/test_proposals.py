@@ -53,7 +53,7 @@ class Squared(Autoregression):
 )
 def test_twisting_a_linear_gaussian_model_is_exact_and_still_covers(model):
     y = with_gaps(model.simulate(30, rng=1)[1].reshape(30, -1))
-    estimate = sqmc.loglik(model, y, n_particles=32, rng=2)
+    estimate = sqmc.loglik(model, y, n_particles=32, proposal="twisted", rng=2)
     assert estimate.proposal == "twisted" and not estimate.warnings
     assert estimate.low <= sqmc.kalman_filter(model, y).loglik <= estimate.high
     assert 0 < estimate.half_width < 1e-6

@@ -75,7 +75,6 @@ def test_a_scalar_state_gets_the_exact_value(model, size):
     assert sqmc.grid_filter(model, y).loglik == pytest.approx(truth, abs=1e-5)
 
 
-@pytest.mark.parametrize("kind", [Cluttered, TwoLevels])
 @pytest.mark.parametrize(
     "call",
     [
@@ -87,10 +86,17 @@ def test_a_scalar_state_gets_the_exact_value(model, size):
     ],
     ids=["loglik", "Likelihood", "filter", "smooth", "forecast"],
 )
-def test_particles_that_may_stay_behind_say_where(kind, call):
-    model = kind(q=0.08, r=0.2)
+def test_particles_that_may_stay_behind_say_where(call):
+    model = TwoLevels(q=0.08, r=0.2)
     with pytest.warns(sqmc.ReliabilityWarning) as caught:
         call(model, shifted(model, 10))
+    assert any("The data shift at step 2" in str(one.message) for one in caught)
+
+
+def test_a_named_proposal_that_stays_behind_says_where():
+    model = Cluttered(q=0.08, r=0.2)
+    with pytest.warns(sqmc.ReliabilityWarning) as caught:
+        sqmc.loglik(model, shifted(model, 10), proposal="twisted", rng=1)
     assert any("The data shift at step 2" in str(one.message) for one in caught)
 
 
@@ -103,8 +109,7 @@ def test_a_vector_state_has_no_grid_and_warns():
 def test_a_gaussian_bump_that_follows_the_shift_is_used():
     model = Robust(q=0.1, r=0.15)
     y = shifted(model, 8)
-    with pytest.warns(sqmc.ReliabilityWarning, match="The data shift"):
-        estimate = sqmc.loglik(model, y, proposal="twisted", rng=1)
+    estimate = sqmc.loglik(model, y, proposal="twisted", rng=1)
     assert abs(estimate.value - by_quadrature(model, y)) < 5 * estimate.stderr < 0.5
 
 
@@ -137,9 +142,7 @@ def test_a_series_that_starts_out_of_the_priors_reach_is_followed(level):
     truth = by_quadrature(model, y, start_sd=0.3, decay=0.98)
     assert sqmc.loglik(model, y, rng=1).value == pytest.approx(truth, abs=1e-5)
     assert sqmc.grid_filter(model, y).loglik == pytest.approx(truth, abs=1e-5)
-    with pytest.warns(sqmc.ReliabilityWarning) as caught:
-        sqmc.filter(model, y, rng=1)
-    assert any("The data shift at step" in str(one.message) for one in caught)
+    assert sqmc.filter(model, y, rng=1).loglik == pytest.approx(truth, abs=1e-5)
 
 
 def test_a_vector_state_that_starts_out_of_reach_warns():

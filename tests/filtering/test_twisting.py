@@ -180,11 +180,12 @@ def test_intervals_cover_when_the_noise_depends_on_the_state():
     assert misses <= stats.binom.isf(stats.norm.sf(SIGMAS), n_series * n_intervals, 0.05)
 
 
-def test_the_proposal_is_checked_at_every_parameter_value():
+@pytest.mark.parametrize(("proposal", "reason"), [("auto", "linear"), ("twisted", "one mode")])
+def test_the_proposal_is_checked_at_every_parameter_value(proposal, reason):
     there = Parabola(b=0.1, c=1.0)
     y = there.simulate(40, rng=1)[1]
-    likelihood = sqmc.Likelihood(Parabola(), y)
-    assert "one mode" in likelihood.proposal_reason
+    likelihood = sqmc.Likelihood(Parabola(), y, proposal=proposal)
+    assert reason in likelihood.proposal_reason
     logliks = np.array([likelihood({"b": 0.1, "c": 1.0}, rng=seed) for seed in range(20)])
     assert_mean_is(np.exp(logliks - sqmc.grid_filter(there, y).loglik), 1.0)
 

@@ -93,8 +93,9 @@ class FiniteSum(Solver):
     name, goals, exact = "finite sum", _GOALS, True
 
     def prepare(self, problem: Problem, best: Plan | None) -> Plan | Declined:
-        program = problem.program
-        if problem.anchor or program.structure.normal_move or not grid.has_densities(program):
+        program, structure = problem.program, problem.program.structure
+        gaussian = structure.normal_start and structure.normal_move
+        if problem.anchor or gaussian or not grid.has_densities(program):
             return Declined()
         evaluator = Evaluator(program, (MOVE,), 1)
         starts = draw_from(evaluator, 0, np.zeros((program.structure.dimension, 1)))[:, :, 0]
@@ -135,7 +136,11 @@ class Grid(Solver):
     most_work: int = 10**9
 
     def prepare(self, problem: Problem, best: Plan | None) -> Plan | Declined:
-        if best is None or not (best.findings or problem.findings):
+        if (
+            best is None
+            or not best.piloted
+            or not (best.findings or problem.findings or problem.shift)
+        ):
             return Declined()
         if problem.program.structure.dimension > 1 or not grid.has_densities(problem.program):
             return Declined()

@@ -16,11 +16,17 @@ from sqmc.filtering.twisting.shifts import follows
 from sqmc.wording import option
 
 PARTICLE_GOALS = frozenset({Goal.LIKELIHOOD, Goal.PATHS, Goal.PARTICLES, Goal.FILTERING})
+#: Each time at which the state could set out after a shift may be a mode. Runs with more variance
+#: than this in trials were seen to miss some of them, and those with less were not.
+_ONE_PATH_VARIANCE = 2e-3
 
 
 def unless_followed(problem: Problem, plan: Plan) -> Plan:
-    """Return a plan with the finding of any shift in the data that its particles do not follow."""
-    if problem.shift is None or follows(problem.program, problem.y, plan.proposal, problem.shift):
+    """Return a plan with the finding of any shift in the data, unless its particles follow that."""
+    if problem.shift is None or (
+        problem.trial(plan).variance < _ONE_PATH_VARIANCE
+        and follows(problem.program, problem.y, plan.proposal, problem.shift)
+    ):
         return plan
     return plan._replace(findings=(*plan.findings, problem.shift))
 

@@ -99,7 +99,7 @@ def grid_filter(
         limits = np.array([np.floor(given[0]), np.ceil(given[1])]) if whole else given
     elif chosen and chosen.piloted and problem.shift:
         if (wider := reaching(limits, problem.shift.limits)) is None:
-            warnings += chosen.warnings
+            warnings.append(problem.shift.warning)
         else:
             limits = wider
     largest = MAX_POINTS if n_points is None else size

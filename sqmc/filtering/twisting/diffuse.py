@@ -4,6 +4,7 @@ The flat laws are replaced by normal ones, which are moved to the fitted smoothi
 until they no longer shape it. The likelihood is unbiased wherever they end: see `Placement`.
 """
 
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
@@ -121,6 +122,10 @@ def locate(program: Program, y: FloatArray) -> Located:
     observed = np.asarray(~np.isnan(y).all(axis=1))
     if observed.any() and _first_bounding(program, y, observed, width) is None:
         raise _one_sided_error(program)
+    # A later shift can keep the fit from settling, and the opening steps place the start as well.
+    with contextlib.suppress(ModelError):
+        if len(y) > 1:
+            return locate(program, y[: len(y) // 2])
     raise ModelError(
         f"No Gaussian law could be fitted to the states of {program.model!r}, so its Diffuse() "
         "start cannot be placed. Check that the observations are possible under the model, or "

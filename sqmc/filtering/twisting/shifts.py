@@ -10,15 +10,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sqmc.arguments import FloatArray
+from sqmc.compiler.calling import WEIGH
 from sqmc.filtering.findings import Shift
 from sqmc.filtering.probing import Declined, attempt
-from sqmc.filtering.run import Proposal
+from sqmc.filtering.run import Proposal, Run
 from sqmc.filtering.twisting.pilots import (
+    LEAPING_SIZE,
     Pilot,
     bootstrap_variances,
     leaping_pilot,
     why_not_piloted,
 )
+from sqmc.statespace.compilation.evaluator import Evaluator
 from sqmc.statespace.compilation.program import Program
 
 #: The particles shrug off an observation that gives their weights less variance than this.
@@ -31,6 +34,8 @@ _USUAL_FALL, _GOOD_STEPS = 1.0, 0.95
 #: Particles that never reach the data have no good steps to fall from, but their weights typically
 #: have less variance than this. The search then covers the greater of these openings.
 _IGNORED, _OPENING_STEPS, _OPENING_SHARE = 0.1, 50, 0.1
+#: A stretch has ended when this many steps gain nothing, and is judged by its last so many.
+_GAP = 5
 
 
 def _increments(pilot: Pilot) -> FloatArray:
@@ -68,7 +73,7 @@ def find_shift(
     best = leaping.trace.log_filtered[steps].argmax(axis=1)
     states = leaping.trace.seen[steps, -program.structure.dimension :, best]
     began = 1 + np.flatnonzero(running[: steps[0]] == 0).max(initial=-1)
-    log_densities = np.where(gaining & (running >= _SHIFT_GAIN), leapt, -np.inf)
+    log_densities = np.where(gaining & (running >= _SHIFT_GAIN), (leapt + increments) / 2, -np.inf)
     return Shift(int(began), np.array([states.min(axis=0), states.max(axis=0)]), log_densities)
 
 
@@ -101,5 +106,21 @@ def shift_in_run(
     return None
 
 
+@np.errstate(all="ignore")
 def follows(program: Program, y: FloatArray, proposal: Proposal, shift: Shift) -> bool:
-    return False
+    """Whether a proposal's particles have caught up with the data by the end of every shift."""
+    run, leads = Run(program, LEAPING_SIZE, "sqmc", proposal, 0), np.zeros(len(y))
+    evaluator, previous = Evaluator(program, (WEIGH,), LEAPING_SIZE), run.particles
+    steps = np.flatnonzero(shift.log_densities > -np.inf)
+    for time in run.steps(y[: steps[-1] + 1], run.new_summaries(len(y), moments=False)):
+        if time in steps:
+            parents = previous[:, run.cloud.ancestors[:-1]]
+            table = evaluator.evaluate(
+                WEIGH, time, previous=parents, state=run.particles, y=y[time]
+            )
+            leads[time] = (
+                np.median(table[program.structure.density_row]) - shift.log_densities[time]
+            )
+        previous = run.particles.copy()
+    stretches = np.split(steps, np.flatnonzero(np.diff(steps) > _GAP) + 1)
+    return all(leads[stretch[-_GAP:]].sum() > 0 for stretch in stretches)
