@@ -53,7 +53,7 @@ class Squared(Autoregression):
 )
 def test_twisting_a_linear_gaussian_model_is_exact_and_still_covers(model):
     y = with_gaps(model.simulate(30, rng=1)[1].reshape(30, -1))
-    estimate = sqmc.loglik(model, y, n_particles=32, rng=2)
+    estimate = sqmc.loglik(model, y, n_particles=32, proposal="twisted", rng=2)
     assert estimate.proposal == "twisted" and not estimate.warnings
     assert estimate.low <= sqmc.kalman_filter(model, y).loglik <= estimate.high
     assert 0 < estimate.half_width < 1e-6
@@ -145,7 +145,9 @@ def test_auto_takes_a_good_guided_proposal_and_drops_a_bad_one():
             return Normal(-y, 0.3)
 
     y = Guided().simulate(30, rng=1)[1]
-    with mock.patch("sqmc.filtering.proposals.why_not_piloted", return_value="there are no pilots"):
+    with mock.patch(
+        "sqmc.filtering.solvers.problem.why_not_piloted", return_value="there are no pilots"
+    ):
         assert sqmc.Likelihood(Sound(), y).proposal == "guided"
         fallen = sqmc.Likelihood(Misguided(), y)
         with pytest.raises(

@@ -98,9 +98,9 @@ def flat_move(move: LinearLaw) -> Affine:
 
 
 def _blank_laws(n_steps: int, size: int, q: int) -> Laws:
-    shapes = (size,), (size, q + size), (q,), (q, q + 1), (q + size, q)
-    types = float, float, bool, float, float
-    return Laws(*(np.zeros((n_steps, *one), kind) for one, kind in zip(shapes, types, strict=True)))
+    mean, root = np.zeros((n_steps, size)), np.zeros((n_steps, size, q + size))
+    deferred, sizes = np.zeros((n_steps, q, q + 1)), np.zeros((n_steps, q + size, q))
+    return Laws(mean, root, np.zeros((n_steps, q), bool), deferred, sizes)
 
 
 class _Piece(NamedTuple):

@@ -308,8 +308,9 @@ def filter_steps(
             for row in range(solved, first):
                 term -= math.log(abs(centre[row]))
             for row in range(first, last if settles else first):
-                for j in range(q):  # What is left in an equation is too weak to tell from rounding.
-                    space[row, j] = (row >= state) * _cleaned(space[row, j], array.sizes[row, j])
+                for j in range(q):  # What was too weak to solve for is taken for rounding.
+                    if row < state or abs(space[row, j]) < CLEAR * array.sizes[row, j]:
+                        space[row, j] = 0.0
             results.deferred[t + 1] = 0.0
             results.sizes[t + 1] = 0.0
 

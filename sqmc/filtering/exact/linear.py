@@ -1,30 +1,25 @@
 """Exact states, paths and predictions of a linear Gaussian model."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from sqmc.arguments import FloatArray
-from sqmc.compiler.calling import MOVE, OBSERVE, WEIGH
+from sqmc.compiler.calling import OBSERVE
 from sqmc.filtering.accuracy import Moments
 from sqmc.filtering.clouds import Weighted
 from sqmc.filtering.exact import kalman
 from sqmc.filtering.exact.coefficients import LinearLaw
 from sqmc.filtering.exact.square_root import CANCELLED, Gaussians
-from sqmc.filtering.run import Run
 from sqmc.interrupts import check_stop
 from sqmc.maths import ndtri
+from sqmc.points.sobol import Sobol
 from sqmc.statespace.compilation.evaluator import Evaluator
 from sqmc.statespace.compilation.program import Program
 from sqmc.statespace.placement import Placement
 
 #: With this many draws, taking off their mean changes their law too little to matter.
 _CENTRED = 64
-#: The Kalman filter keeps several matrices a step. Past this many entries each, particles serve.
-_MOST_ENTRIES = 2**24
-#: A curve's difference is taken for zero if this small beside its terms.
-_FLAT = 1e-7
 #: Draws from a flat law have this spread, which no plot will try to show.
 _VAST = 2.0**500
 
@@ -51,7 +46,7 @@ def normal_quantiles(moments: Moments, probabilities: FloatArray) -> FloatArray:
     return moments.mean + np.where(probabilities[:, None, None] == 0.5, 0.0, reach)
 
 
-class Exact(NamedTuple):
+class LinearStates(NamedTuple):
     """The Kalman filter's findings."""
 
     program: Program
@@ -61,6 +56,10 @@ class Exact(NamedTuple):
     def increments(self) -> FloatArray:
         return self.solution.increments
 
+    @classmethod
+    def of(cls, program: Program, y: FloatArray) -> "LinearStates":
+        return cls(program, kalman.solve(program, y))
+
     @property
     def filtered(self) -> Moments:
         return _moments(self.solution.filtered, self.solution.flat)
@@ -69,14 +68,13 @@ class Exact(NamedTuple):
     def smoothed(self) -> Moments:
         return _moments(self.solution.smoothed())
 
-    def clouds(self, n_particles: int, seed: int) -> Iterator[tuple[int, Weighted]]:
-        """Yield each step, with draws from its filtering law."""
-        generator, weights = np.random.default_rng(seed), np.full(n_particles, 1 / n_particles)
-        _, size, n_unknowns = (flat := self.solution.flat).shape
-        normals = _stratified_normals(generator, size + n_unknowns, n_particles)
-        for time, (mean, root) in enumerate(zip(*self.solution.filtered, strict=True)):
-            spread = _VAST * flat[time] @ normals[size:] if time < len(flat) else 0.0
-            yield time, Weighted(mean[:, None] + root @ normals[:size] + spread, weights)
+    def cloud(self, time: int, n_particles: int, seed: int) -> Weighted:
+        """Return quasi-random draws from a step's filtering law."""
+        _, filtered, flat, _ = self.solution
+        root = np.hstack([filtered.root[time], *_VAST * flat[time : time + 1]])
+        normals = ndtri(Sobol(root.shape[1], rng=seed).random(n_particles)).T
+        particles = filtered.mean[time, :, None] + root @ normals
+        return Weighted(particles, np.full(n_particles, 1 / n_particles))
 
     def paths(self, n_paths: int, n_kept: int, seed: int) -> FloatArray:
         """Return the last steps of paths given all the data, (P, n_kept, d), drawn backwards."""
@@ -114,39 +112,3 @@ class Exact(NamedTuple):
         terms = (reach[:, :size] + reach[:, size:] @ np.abs(move.slope[:n_flat])) @ np.abs(flat)
         unknown = np.abs(on_previous[:n_flat] @ flat) > CANCELLED * terms
         return _moments(Gaussians(seen.intercept + centre[:, :, 0], roots), unknown)
-
-
-def exact_states(program: Program, y: FloatArray) -> Exact | None:
-    """Run the Kalman filter, or return None if it does not apply."""
-    structure = program.structure
-    too_large = len(y) * structure.dimension**2 > _MOST_ENTRIES
-    if structure.simulator or structure.simulated_start or too_large:
-        return None
-    if program.compiles and program.failure(kalman.LOOPS):  # As when a law has no ppf.
-        return None
-    try:
-        return Exact(program, kalman.solve(program, y))
-    except ValueError:  # A fault in the model is met again by the particles, which report it.
-        return None
-
-
-@np.errstate(all="ignore")
-def may_be_linear(run: Run, y: FloatArray) -> bool:
-    """Whether the model is linear along one line among a finished run's particles.
-
-    This costs far less than the Kalman filter's own refusal.
-    """
-    evaluator, structure = run.evaluator, run.evaluator.structure
-    if not (structure.normal_move and structure.normal_start):
-        return False
-    first, last = run.particles[:, :1], run.particles[:, -1:]
-    line, time = first + (last - first) * np.arange(4) / 3, len(y) - 1
-    moved = evaluator.evaluate(MOVE, time, previous=line)[structure.state_row :]
-    curves = [(moved[: structure.dimension], 2)]
-    if not np.isnan(y[time]).all():
-        table = evaluator.evaluate(WEIGH, time, previous=line, state=line, y=y[time])
-        curves.append((table[structure.density_row], 3))
-    return not any(
-        np.abs(np.diff(values, order)).max() > _FLAT * (np.abs(values).max() + np.abs(line).max())
-        for values, order in curves
-    )
