@@ -20,7 +20,7 @@ from sqmc.filtering.twisting.gaussian_fitters import first_law
 from sqmc.maths import ndtr
 from sqmc.statespace.compilation.evaluator import Evaluator
 from sqmc.statespace.compilation.program import Program
-from sqmc.statespace.placement import describe_components
+from sqmc.statespace.placement import UnidentifiedError, describe_components
 
 #: A sound model passes this many standard deviations once in a million series.
 FAR = 4.75
@@ -98,7 +98,10 @@ def _by_gaussian_fit(program: Program, y: FloatArray, far: float) -> list[str] |
     if why_not_gaussian(program.structure):
         return None
     if program.structure.diffuse:
-        program = program.placed(locate(program, y).placement(WIDE))
+        try:
+            program = program.placed(locate(program, y).placement(WIDE))
+        except UnidentifiedError:  # These are only the first steps.
+            return None
     fitter = settle(program, y)
     if fitter is None:
         return None

@@ -13,10 +13,10 @@ y_t = b + H (x_{t-1}, x_t) + V v::
 The observation fixes e. The last row is then the smoother's step, z_{t-1} = A e + B z_t + C r. So
 no variance is ever subtracted and no covariance inverted, and singular noise needs no special case.
 
-A diffuse start puts q flat unknowns before z, as further columns. Then e is linear in them, and each
-observation adds a row to a triangle of least squares: de Jong's (1991) augmented filter. Solving
-for the unknowns returns to the plain filter. That is put off until every pivot is strong, since the
-first q rows may be nearly collinear, and extrapolating from them would take every digit.
+A diffuse start puts q flat unknowns before z, as further columns. Then e is linear in them, and
+each observation adds a row to a triangle of least squares: de Jong's (1991) augmented filter.
+Solving for the unknowns returns to the plain filter. That is put off until every pivot is strong,
+since the first q rows may be nearly collinear, and extrapolating from them would take every digit.
 """
 
 import math
@@ -218,7 +218,7 @@ def _defer(array: _Array, row: int, sd: float, deferred: FloatArray, sizes: Floa
 def _measure(
     array: _Array, row: int, reach: FloatArray, slope: FloatArray, root: FloatArray
 ) -> float:
-    """Size a new equation's terms, as ``|H| (I, |F|) |root|``. Divide by its noise, and return it."""
+    """Size a new equation's terms, ``|H| (I, |F|) |root|``. Divide by its noise and return that."""
     own, sizes, q = array.space[row], array.sizes[row], array.sizes.shape[1]
     noise = math.sqrt(_dot(own[q:], own[q:])) or 1.0
     for k in range(len(root)):
@@ -354,7 +354,7 @@ def smooth_steps(
     z_root: FloatArray,
     smoothed: Gaussians,
 ) -> None:
-    """Go back over n steps. The law of (unknowns, z) given all the data starts as the last one's."""
+    """Go back over n steps. The law of (unknowns, z) given all the data starts as the last's."""
     width, size = len(z_mean), filtered.mean.shape[1]
     space, earlier_mean, terms = np.empty((width, 2 * width)), np.empty(width), np.empty(width)
     for t in range(len(filtered.mean) - 1, -1, -1):

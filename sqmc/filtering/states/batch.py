@@ -37,15 +37,14 @@ from sqmc.filtering.states.repair import (
     repair,
     run_forward,
 )
-from sqmc.statespace.data import index_of, prepare
+from sqmc.filtering.twisting.diffuse import flat_steps
+from sqmc.statespace.data import index_of, label_warnings, prepare
 from sqmc.statespace.model import Model
 from sqmc.statespace.stepping import component_names
 from sqmc.wording import at_step, option
 
 #: A run's standard deviations may be off by this many times as much as its means.
 _SD_ALLOWANCE = 1.5
-#: A diffuse component is unknown until it is this many times narrower than its stand-in.
-_STILL_WIDE = 100.0
 #: The draws from an exact law that a model's own quantities are worked out on.
 _EXACT_DRAWS = 1024
 
@@ -148,10 +147,9 @@ def _settle(task: Task, requested: str) -> _Answer:
     remedy = f"Raise {option('n_particles')}, and check the model against the data there."
     errors = repaired.error / AGREEMENT
     if task.program.placement is not None:
-        early = (~np.isnan(task.y)).sum(axis=1).cumsum() < len(diffuse)
-        # Until the data can have fixed a flat start, its wide stand-in shows through.
-        var = kept.found.moments.var
-        flat = var > (task.program.placement.width.min() / _STILL_WIDE) ** 2
+        # Until the data have fixed a flat start, its wide stand-in shows through.
+        flat, var = flat_steps(task.program, task.y)[0], kept.found.moments.var
+        early = flat.any(axis=1)
         var[early[:, None] & (flat | repaired.unsettled[:, None])], errors[early] = np.inf, 0.0
     return _judged(kept, task, errors, remedy)
 
@@ -235,7 +233,7 @@ def filter(
         quantiles=_quantiles(answer, clouds, probabilities),
         index=index_of(y),
         components=component_names(model),
-        warnings=warn([*conflicts, *answer.warnings]),
+        warnings=(*label_warnings(model, y), *warn([*conflicts, *answer.warnings])),
         accuracy=float(answer.accuracy),
         loglik=float(found.increments.sum()),
         increments=found.increments,

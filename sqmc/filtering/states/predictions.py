@@ -17,6 +17,7 @@ from sqmc.compiler.calling import MOVE, OBSERVE
 from sqmc.filtering.clouds import Mover, Weighted
 from sqmc.filtering.exact.linear import LinearStates, normal_quantiles
 from sqmc.filtering.results import Marginals
+from sqmc.filtering.twisting.diffuse import flat_steps
 from sqmc.maths import ndtr, ndtri
 from sqmc.statespace.compilation.evaluator import Evaluator
 from sqmc.statespace.compilation.program import Program
@@ -80,11 +81,8 @@ def predict_by_particles(
     mover, shares = Mover(evaluator, size, seed), generator.random(y.shape)
     mean, var, residuals = np.full((3, *y.shape), np.nan)
     quantiles = np.full((len(probabilities), *y.shape), np.nan)
-    # Each diffuse component takes one observation to fix, which nothing could have predicted.
-    counts = (~np.isnan(y)).sum(axis=1)
-    predictable = counts.cumsum() - counts >= len(program.structure.diffuse)
-    var[~predictable] = np.inf
-    for time, given in _before_each_step(clouds, predictable):
+    flat = flat_steps(program, y)[1]
+    for time, given in _before_each_step(clouds, ~flat.all(axis=1)):
         cloud = given and given.resized(size, generator.random())
         parents, moving, seeing = mover.deal(time, *(cloud or (None,)))
         previous = cloud and cloud.particles[:, parents]
@@ -101,6 +99,7 @@ def predict_by_particles(
             inputs[2][j] = (_EDGES[:-1, None] + _WIDTHS[:, None] * seeing[j]).ravel()
             stratified = observe(evaluator, time, *inputs)[j].reshape(-1, size)
             residuals[time, j] = _residual(stratified, y[time, j], standardised[j], shares[time, j])
+    mean[flat], var[flat], quantiles[:, flat], residuals[flat] = np.nan, np.inf, np.nan, np.nan
     law = Marginals(mean=mean, var=var, probabilities=probabilities, quantiles=quantiles)
     return law, residuals
 

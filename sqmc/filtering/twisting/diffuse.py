@@ -5,6 +5,7 @@ until they no longer shape it. The likelihood is unbiased wherever they end: see
 """
 
 import contextlib
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +31,8 @@ NARROW = 4.0
 _ENOUGH, _GROWTH, _MAX_ROUNDS = 30.0, 1e3, 12
 #: Past this, a correlation matrix's least eigenvalue is rounding: only some sum is identified.
 _SINGULAR = 1e-10
+#: A quantity is still flat while this share of its variance is owed to the wide laws.
+_OWED = 0.01
 
 
 class Located(NamedTuple):
@@ -60,7 +63,7 @@ def _levels_off(evaluator: Evaluator, time: int, y: FloatArray, width: float) ->
     """Whether an observation stays as likely however far some diffuse component goes one way."""
     structure = evaluator.structure
     axes = np.eye(structure.dimension)[:, list(structure.diffuse)]
-    states = width * np.hstack([axes, -axes, 2 * axes, -2 * axes])
+    states = max(width, _GROWTH) * np.hstack([axes, -axes, 2 * axes, -2 * axes])
     with np.errstate(all="ignore"):
         table = evaluator.evaluate(WEIGH, time, previous=states, state=states, y=y)
     near, far = table[structure.density_row].reshape(2, -1)
@@ -93,7 +96,8 @@ def locate(program: Program, y: FloatArray) -> Located:
     width = _first_width(program) if len(y) > 1 else _GROWTH
     placement = Placement(np.zeros(len(diffuse)), np.full(len(diffuse), width))
     loose = None
-    for number in range(_MAX_ROUNDS):
+    # Noise that all but vanishes says nothing of the units, so it must reach as far as none does.
+    for number in range(_MAX_ROUNDS + max(math.ceil(1 - math.log(width, _GROWTH)), 0)):
         fitter = settle(program.placed(placement), y)
         if fitter is None:
             break
@@ -131,3 +135,56 @@ def locate(program: Program, y: FloatArray) -> Located:
         "start cannot be placed. Check that the observations are possible under the model, or "
         "start from a Normal near the data."
     )
+
+
+def _unit_rows(rows: FloatArray) -> FloatArray:
+    return np.nan_to_num(rows / np.linalg.norm(rows, axis=-1, keepdims=True))
+
+
+def _still_flat(rows: FloatArray, precision: FloatArray) -> NDArray[np.bool_]:
+    """Whether some unit combinations of the start, (n, q), owe their variance to the wide laws."""
+    gains = np.linalg.solve(precision, rows.T).T
+    return np.asarray(
+        np.square(gains / WIDE).sum(axis=1) > _OWED * (1 + (gains * rows).sum(axis=1))
+    )
+
+
+@np.errstate(all="ignore")
+def flat_steps(program: Program, y: FloatArray) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+    """Return which filtered components, (T, d), and which predictions, (T, k), are still flat.
+
+    Each is linear in the start, to first order. It is known once the observations that bound the
+    start span that combination, which counting them does not tell.
+    """
+    structure, q = program.structure, len(program.structure.diffuse)
+    components, predictions = np.zeros((len(y), structure.dimension), bool), np.zeros(y.shape, bool)
+    if not q:
+        return components, predictions
+    located = locate(program, y)
+    evaluator = Evaluator(program.placed(located.placement(1 / WIDE)), (MOVE, WEIGH), 4 * q)
+    # Paths with no noise, whose starts differ a little along each diffuse component.
+    noise = np.kron(np.eye(structure.dimension)[:, structure.diffuse], [1.0, -1.0])
+    states, precision = noise, np.eye(q) / WIDE**2
+    far = float((np.abs(located.mean) + _GROWTH * located.sd).max())
+    # Any value gives the direction of a density's slope, unless the state is at its peak.
+    extremes = np.fmin.reduce(y), np.fmax.reduce(y)
+    for time, seen in enumerate(y):
+        previous = states
+        table = evaluator.evaluate(MOVE, time, previous=previous, noise=noise * (time == 0))
+        states, rows = table[structure.state_row : structure.density_row], np.zeros((len(seen), q))
+        bounds = np.zeros(len(seen), bool)
+        for j, alone in enumerate(np.where(np.eye(len(seen)), 1.0, np.nan)):
+            for values in seen, *extremes:
+                table = evaluator.evaluate(
+                    WEIGH, time, previous=previous, state=states, y=alone * values
+                )
+                slope = np.diff(table[structure.density_row])[::2]
+                rows[j] = slope if np.abs(rows[j]).max() < np.abs(slope).max() < np.inf else rows[j]
+            bounds[j] = seen[j] == seen[j] and not _levels_off(evaluator, time, alone * seen, far)
+        rows = _unit_rows(rows)
+        predictions[time] = _still_flat(rows, precision)
+        precision += rows[bounds].T @ rows[bounds]
+        components[time] = _still_flat(_unit_rows(np.diff(states)[:, ::2]), precision)
+        if not components[time].any():
+            break
+    return components, predictions
