@@ -29,6 +29,8 @@ _POOR_BEND = 0.75
 _COVERED_STEP = 0.6
 #: A stencil with an impossible point is halved, down to this many standard errors.
 _SHORTEST = 0.25
+#: The gap is extrapolated to this many standard errors, which is past the end of an interval.
+_TRUSTED = 3.0
 
 
 def _measure_gap(search: NewtonSearch, axes: FloatArray, cross: bool) -> Quadratic | None:
@@ -75,7 +77,8 @@ def _add_correction(search: NewtonSearch, axes: FloatArray, gap: Quadratic) -> F
     gradient, curvature = gap.gradients.mean(axis=0) @ to_axes, to_axes.T @ bends @ to_axes
     if (earlier := function.correction) is not None:
         gradient, curvature = gradient + earlier.gradient_at(centre), curvature + earlier.curvature
-    function.correction = Correction(centre, gradient, curvature)
+    limits = _TRUSTED * np.linalg.norm(search.root, axis=1)
+    function.correction = Correction(centre, gradient, curvature, limits)
     return to_axes
 
 

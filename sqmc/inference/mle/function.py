@@ -35,9 +35,11 @@ class Correction(NamedTuple):
     #: (p,) and (p, p): its gradient there, and minus its Hessian.
     gradient: FloatArray
     curvature: FloatArray
+    #: (p,): it is level past these offsets. Carried on, it would raise a false peak on a plateau.
+    limits: Any = math.inf
 
     def __call__(self, points: FloatArray) -> FloatArray:
-        offsets = points - self.centre
+        offsets = np.clip(points - self.centre, -self.limits, self.limits)
         return (offsets * (self.gradient - offsets @ self.curvature / 2)).sum(axis=1)
 
     def gradient_at(self, point: FloatArray) -> FloatArray:
