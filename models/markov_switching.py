@@ -104,6 +104,12 @@ class MarkovSwitchingAR(sqmc.Model, components=_names):
             weights=np.concatenate([[0.0], self.ar]),
         )
 
+    @property
+    def taken_as_given(self) -> str:
+        """The observations that the likelihood leaves out, for a fit's summary to name."""
+        first = "observation" if self.order == 1 else f"{self.order} observations"
+        return f"the first {first}, and as many after each gap" if self.order else ""
+
     def initial(self) -> Independent:
         # The earlier regimes are arbitrary: they have left the state before any lag is read.
         return _Regimes(self.stationary, 0.0 * self.weights)

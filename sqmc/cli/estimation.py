@@ -44,6 +44,7 @@ def fit(options: Namespace, console: Console) -> Report:
     about = inputs.facts() | describe_model(result.model)
     found = attributes(result, "stderr labels covariance aic converged level n_particles maxima")
     found |= {"on_bound": result.on_bound, "summary": result.summary().to_dict("index")}
+    found |= attributes(result, "conditioned_on")
     return Report(
         text=f"{result}{_held(about['params'], result.params)}",
         facts=about | found | {"loglik": estimate_facts(result.loglik)},

@@ -18,6 +18,7 @@ from sqmc.models import LocalLevel
 from sqmc.reading import TimeSeries, read_series
 from sqmc.reading.messages import listed
 from sqmc.reading.reader import read_groups
+from sqmc.statespace.columns import columns_of
 from sqmc.statespace.compilation.program import covariates_of
 from sqmc.statespace.model import Model, field_values
 from sqmc.statespace.panel import Panel, named_warnings, naming
@@ -161,7 +162,10 @@ def describe_model(model: Model) -> dict[str, Any]:
         for name, value in values.items()
         if name not in covariates and (isinstance(value, str) or as_numbers(value) is not None)
     }
-    return {"model": type(model).__name__, "params": params}
+    named = columns_of(shared_model(model))[0]
+    return {"model": type(model).__name__, "params": params} | (
+        {"covariate_columns": named} if named else {}
+    )
 
 
 def describe_series(series: TimeSeries) -> dict[str, Any]:

@@ -68,22 +68,21 @@ def _decoded(value: Any) -> Any:
     return float(value) if value in _INFINITIES else value
 
 
-def read_params(filename: str | None) -> tuple[dict[str, Any], Any]:
-    """Return the values in a ``--params`` file and, if it says, their data's transforms."""
+def read_params(filename: str | None) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the values in a ``--params`` file, and whatever else it says of their command."""
     if filename is None:
-        return {}, None
+        return {}, {}
     advice = 'Give the output of --json, or an object such as {"phi": 0.9}.'
     try:
         content = json.loads(Path(filename).expanduser().read_bytes())
     except (ValueError, RecursionError) as error:
         raise ValueError(f"--params {filename} is not JSON ({error}). {advice}") from None
-    transforms = None
+    facts = {}
     if isinstance(content, dict) and isinstance(content.get("params"), dict):
-        transforms = content.get("transforms")
-        content = content["params"]
+        facts, content = content, content["params"]
     if not isinstance(content, dict):
         raise ValueError(f"--params {filename} holds no parameters. {advice}")
-    return {name: _decoded(value) for name, value in content.items()}, transforms
+    return {name: _decoded(value) for name, value in content.items()}, facts
 
 
 def given_parameters(

@@ -11,7 +11,9 @@ import numpy as np
 from sqmc.arguments import FloatArray
 from sqmc.cli.loading import load_model
 from sqmc.cli.parameters import given_parameters, read_params
+from sqmc.errors import warn
 from sqmc.models import MarkovSwitchingAR, MultivariateSV
+from sqmc.statespace.columns import name_columns, order_warnings
 from sqmc.statespace.compilation.guarded_fields import with_guarded_fields
 from sqmc.statespace.compilation.program import covariates_of
 from sqmc.statespace.model import Model, check_names
@@ -46,15 +48,22 @@ def _assign(owner: str, fields: list[str], options: Namespace) -> dict[str, list
     return assigned
 
 
+def _stored_columns(facts: Mapping[str, Any]) -> dict[str, list[str]]:
+    """Return the columns that a ``--params`` file names, which may have been edited by hand."""
+    stored = facts.get("covariate_columns")
+    items = stored.items() if isinstance(stored, dict) else ()
+    return {field: list(map(str, names)) for field, names in items if isinstance(names, list)}
+
+
 class ModelSpecification:
     """A model's class, the parameters given for it, and the columns that its covariates take."""
 
     def __init__(self, options: Namespace) -> None:
         self.model_class, preset = load_model(options.model)
         self.options = options
-        stored, transforms = read_params(options.params)
+        stored, facts = read_params(options.params)
         #: The transforms of the data from which ``--params`` came, or None if it does not say.
-        self.fitted_with = transforms
+        self.fitted_with = facts.get("transforms")
         self._values = preset | given_parameters(self.model_class, stored, options)
         #: The parameters that the user set.
         self.given = set(self._values)
@@ -62,6 +71,11 @@ class ModelSpecification:
         fields = dataclasses.fields(self.model_class)
         covariates = [field.name for field in fields if declaration_of(field).is_covariate]
         self._assigned = _assign(owner, covariates, options)
+        self._column_names = {
+            field: [name or "--intercept" for name in names]
+            for field, names in self._assigned.items()
+        }
+        warn(order_warnings(self._column_names, _stored_columns(facts)))
         #: The fields that the file's columns fill.
         self.covariates = list(self._assigned)
         #: Whether the model has a covariate ``y`` for the data themselves, to read lags from.
@@ -163,7 +177,9 @@ class ModelSpecification:
             default = default_of(self.model_class.__dataclass_fields__["mu"])
             size = max(map(self._length, self._values), default=0) or width or len(default)
             values["mu"] = [values.get("mu", default[0])] * size
-        return self.model_class(**values)
+        model = self.model_class(**values)
+        name_columns(model, self._column_names, {})
+        return model
 
     def observed_width(self) -> int | None:
         """Return how many columns the model observes, or None if only the data can tell."""

@@ -30,7 +30,9 @@ from sqmc.replication.delta import Gradient, MeanFunction, check_function, linea
 from sqmc.replication.estimate import Estimate
 from sqmc.replication.quantiles import t_quantile
 from sqmc.replication.summaries import real_array, standard_error
+from sqmc.statespace.data import label_warnings
 from sqmc.statespace.model import Model
+from sqmc.statespace.placement import conditioned_on
 from sqmc.wording import option
 
 #: A mean that rests on fewer particles than this, in all the runs together, has no sound interval.
@@ -196,7 +198,10 @@ def expectation(
         high=high,
         level=level,
         replicates=means,
-        warnings=warn([*chosen.warnings, *lost, *replicates.warnings(), *warnings]),
+        warnings=(
+            *label_warnings(model, y),
+            *warn([*chosen.warnings, *lost, *replicates.warnings(), *warnings]),
+        ),
     )
 
 
@@ -261,6 +266,14 @@ def log_bayes_factor(
         low, high = value - half_width, value + half_width
     warnings = [f"First model: {warning}" for warning in first.warnings]
     warnings += [f"Second model: {warning}" for warning in second.warnings]
+    given = [conditioned_on(one.model, one.program.structure) or "nothing" for one in estimators]
+    if given[0] != given[1]:
+        warnings.append(
+            f"The first model's likelihood is given {given[0]}, and the second's {given[1]}. So "
+            "their ratio has an arbitrary factor, which can depend on the data's units. Compare "
+            "models that are given the same, or that have proper initial laws."
+        )
+    labelled = dict.fromkeys([*label_warnings(model, y), *label_warnings(other, y)])
     return Estimate(
         value=value,
         stderr=stderr,
@@ -268,5 +281,5 @@ def log_bayes_factor(
         high=high,
         level=level,
         replicates=np.column_stack([first.replicates, second.replicates]),
-        warnings=warn(warnings),
+        warnings=(*labelled, *warn(warnings)),
     )

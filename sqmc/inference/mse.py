@@ -30,6 +30,7 @@ from sqmc.inference.mse_truth import Truth, find_truth, given_truth
 from sqmc.kernels.random_bits import derive_seed
 from sqmc.replication.budgets import RateFit, fit_rate
 from sqmc.replication.summaries import standard_error
+from sqmc.statespace.data import label_warnings
 from sqmc.statespace.model import Model
 
 #: The share of a mean squared error that the truth's own error may add without a warning.
@@ -206,5 +207,5 @@ def mse_curve(
         truth_source=reference.source,
         truth_description=reference.description,
         truth_error=reference.error,
-        warnings=warn(_warnings(chosen, runs, reference, smallest)),
+        warnings=(*label_warnings(model, y), *warn(_warnings(chosen, runs, reference, smallest))),
     )

@@ -6,6 +6,7 @@ import numpy as np
 
 from sqmc.arguments import FloatArray
 from sqmc.errors import warn
+from sqmc.statespace.columns import reordered_warnings
 from sqmc.statespace.compilation.cross_check import cross_check_on
 from sqmc.statespace.compilation.program import Program, check_covariates, covariates_of
 from sqmc.statespace.labels import first_difference, rows_by_step, runs_backwards
@@ -52,18 +53,18 @@ def check_columns(values: FloatArray, n_observed: int, owner: str) -> None:
 
 
 def label_warnings(model: Any, y: Any) -> list[str]:
-    """Return a warning if the data run backwards, and for each covariate labelled otherwise."""
-    warnings = []
-    if runs_backwards(index_of(y)):
+    """Return a warning if the data run backwards, or a covariate has its labels out of order."""
+    warnings, labels = reordered_warnings(model), index_of(y)
+    if labels is not None and runs_backwards(labels):
         remedy = "Reverse it, as with y.sort_index(), or give it as a plain array if this is meant."
         if (flag := option("order")) != "order":
             remedy = f"Drop {flag}, or change it, unless this is meant."
         warnings.append(
-            "The dates of y run from the newest to the oldest, and its rows are taken in that "
-            f"order. {remedy}"
+            f"The labels of y run from the newest to the oldest, {labels[0]} to {labels[-1]}, and "
+            f"its rows are taken in that order. {remedy}"
         )
     for name, rows in covariates_of(model).items():
-        own, labels = index_of(rows), index_of(y)
+        own = index_of(rows)
         if own is None or labels is None or (step := first_difference(own, labels)) is None:
             continue
         warnings.append(

@@ -1,5 +1,6 @@
 """The dates or other labels of a series' steps, and whether two series agree on them."""
 
+import warnings
 import weakref
 from collections.abc import Hashable
 from typing import Any, TypeAlias
@@ -12,6 +13,10 @@ from sqmc.arrays import comes_from, real_numbers
 #: A pandas index or a NumPy array, with one label a step.
 Labels: TypeAlias = Any
 
+#: Labels run backwards if they fall this many times as often as they rise, as a shuffle does not.
+_MOSTLY = 4
+#: Text is slow to read as dates, so about this many labels are tried.
+_N_READ = 16
 _TIME_NAMES = ("time", "date", "t")
 # A model holds each covariate as a plain array. Its labels are kept here while that array lives.
 _covariate_labels: dict[int, Labels] = {}
@@ -71,15 +76,44 @@ def column_names(series: Any) -> tuple[str, ...]:
     return ()
 
 
+def _mostly_falls(index: Any) -> bool:
+    """Whether labels end before they begin, and most steps go that way. Gaps count for nothing."""
+    ranks = index.factorize(sort=True)[0]
+    moves = np.diff(ranks[ranks >= 0])
+    return bool(moves.sum() < 0 and (moves < 0).sum() > _MOSTLY * (moves > 0).sum())
+
+
+def _text_runs_backwards(index: Any) -> bool:
+    """Whether a few of the labels read as falling dates, and by no reading as rising ones."""
+    import pandas as pd
+
+    sample = index[:: len(index) // _N_READ + 1]
+    with warnings.catch_warnings(action="ignore"):
+        readings = [
+            pd.to_datetime(sample, format="mixed", dayfirst=first, errors="coerce", utc=True)
+            for first in (False, True)
+        ]
+    readings = [dates for dates in readings if not dates.hasnans]
+    rises = any(dates.is_monotonic_increasing for dates in readings)
+    return not rises and any(dates.is_monotonic_decreasing for dates in readings)
+
+
 def runs_backwards(labels: Labels | None) -> bool:
-    """Whether labels are dates, and the newest comes first."""
+    """Whether labels are times, as dates, numbers or text, and the newest comes first."""
     if labels is None or len(labels) < 2:
         return False
-    if isinstance(labels, np.ndarray) and labels.dtype.kind != "O":  # Spares loading pandas.
-        falls = labels.dtype.kind == "M" and labels[0] > labels[-1]
-        return bool(falls and (labels[1:] <= labels[:-1]).all())
+    if isinstance(labels, np.ndarray) and labels.dtype.kind in "iufM" and labels[0] < labels[-1]:
+        return False  # Spares loading pandas.
     index = as_index(labels)
-    return hasattr(index, "year") and index.is_monotonic_decreasing and index[0] > index[-1]
+    if index.is_monotonic_increasing:
+        return False
+    if index.inferred_type == "string":
+        return _text_runs_backwards(index)
+    if index.dtype.kind in "iu" and index.name is None and index.min() == 0:
+        return False  # These are row numbers, as after putting a newest-first table in order.
+    levels = [as_index(level) for level in getattr(index, "levels", [index])]
+    unordered = ("string", "mixed", "mixed-integer", "boolean")
+    return all(level.inferred_type not in unordered for level in levels) and _mostly_falls(index)
 
 
 def keep_labels(rows: NDArray[Any], source: Any) -> None:
@@ -94,8 +128,9 @@ def as_index(labels: Labels) -> Any:
     import pandas as pd
 
     index = labels if isinstance(labels, pd.Index) else pd.Index(labels)
-    if isinstance(index, pd.CategoricalIndex):
-        index = pd.Index(np.asarray(index))
+    is_wrapped = type(index) is pd.Index and not isinstance(index.dtype, np.dtype)
+    if is_wrapped or isinstance(index, pd.CategoricalIndex):  # As Arrow's timestamps are.
+        index = pd.Index(index.tolist(), name=index.name)
     if index.inferred_type in ("date", "datetime", "string"):
         try:
             return pd.to_datetime(index, format="ISO8601")

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from sqmc.arrays import comes_from, real_numbers
 from sqmc.errors import warn
-from sqmc.statespace.labels import keep_labels
+from sqmc.statespace.labels import as_index, keep_labels
 from sqmc.wording import missing_value
 
 
@@ -57,16 +57,17 @@ def _times(frame: Any, name: Hashable) -> Any:
     """Return a column as an index that sorts in time order, which text need not."""
     import pandas as pd
 
-    times = pd.Index(_keys(frame, name))
-    if times.inferred_type != "string":
+    given = pd.Index(_keys(frame, name))
+    times = as_index(given)
+    if times.inferred_type not in ("string", "bytes", "mixed", "mixed-integer"):
         return times
-    try:
-        return pd.to_datetime(times, format="ISO8601")
-    except ValueError as error:
-        raise TypeError(
-            f"The column {name!r} holds text, such as {times[0]!r}, whose order in time is not "
-            "known. Convert it to numbers or dates."
-        ) from error
+    # An order of categories is believed unless it is the alphabet's, which pandas gives by default.
+    if getattr(given, "ordered", False) and not given.categories.is_monotonic_increasing:
+        return given
+    raise TypeError(
+        f"The column {name!r} holds text, such as {times[0]!r}, whose order in time is not "
+        "known. Convert it to numbers or dates."
+    )
 
 
 def _check_times(units: Any, codes: Any, times: Any, ranks: Any, spaced: bool) -> None:

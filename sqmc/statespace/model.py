@@ -9,6 +9,7 @@ from typing import Any, Self, dataclass_transform
 import numpy as np
 
 from sqmc.arguments import FloatArray, RandomSource
+from sqmc.statespace.columns import note_columns
 from sqmc.statespace.parameters import (
     convert_field,
     covariate,
@@ -97,6 +98,7 @@ class Model:
             if value is dataclasses.MISSING:
                 raise TypeError(f"{owner} needs a value for {field.name}, which has no default.")
             object.__setattr__(self, field.name, convert_field(owner, field, value))
+        note_columns(self, values)
         self.__post_init__()
 
     def __post_init__(self) -> None:
@@ -116,7 +118,9 @@ class Model:
         """Return a copy with some parameters changed, checked as a new model's would be."""
         fields = self.__dataclass_fields__
         if type(self).__init__ is not Model.__init__:
-            return type(self)(**{**field_values(self), **changes})
+            made = type(self)(**{**field_values(self), **changes})
+            note_columns(made, {name: changes[name] for name in changes.keys() & fields}, self)
+            return made
         # Samplers call this at every draw, so the fields that stay are not converted again.
         owner, copy = type(self).__name__, object.__new__(type(self))
         vars(copy).update(field_values(self))
@@ -124,6 +128,7 @@ class Model:
             check_names(type(self), changes)
         for name, value in changes.items():
             vars(copy)[name] = convert_field(owner, fields[name], value)
+        note_columns(copy, changes, self)
         copy.__post_init__()
         return copy
 

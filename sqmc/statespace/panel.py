@@ -223,3 +223,12 @@ class Panel(Stored):
 def all_rows(y: FloatArray | Panel) -> FloatArray:
     """Return a series' observations, or those of all a panel's units end to end, (steps, k)."""
     return y._rows if isinstance(y, Panel) else y
+
+
+def with_rows(y: FloatArray | Panel, rows: FloatArray) -> FloatArray | Panel:
+    """Return a series or a panel like this one, with other values for `all_rows`."""
+    if not isinstance(y, Panel):
+        return rows
+    panel = y.replace()
+    panel._rows = rows
+    return panel

@@ -60,3 +60,10 @@ def flat_start_error(model: Any, action: str, remedy: str) -> ModelError:
         f"{type(model).__name__} has a Diffuse() start, which cannot be drawn from, so it cannot "
         f"be {action}. {remedy}."
     )
+
+
+def conditioned_on(model: Any, structure: Structure) -> str:
+    """Say what a likelihood takes as given, if anything. Only those that agree can be compared."""
+    flat = describe_components(model, structure.diffuse)
+    parts = [flat and f"a diffuse start of {flat}", getattr(model, "taken_as_given", "")]
+    return " and ".join(part for part in parts if part)

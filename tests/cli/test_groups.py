@@ -84,3 +84,17 @@ def test_many_short_units_with_covariates(shell):
 )
 def test_mistakes_are_explained(shell, rivers, line, status, message):
     assert message in shell.error(f"{line} local-level rivers.csv", status)
+
+
+@pytest.mark.parametrize("group", ["", "--group site"])
+def test_covariates_in_another_order_than_the_saved_fits_are_named(shell, tmp_path, group):
+    noise = np.random.default_rng(0).normal(size=(3, 40))
+    columns = {"site": "a", "price": noise[0], "rain": noise[1], "sold": [2, -1, 0.5] @ noise}
+    pd.DataFrame(columns).to_csv("sales.csv", index=False)
+    line = f"structural sales.csv --column sold {group} --seed 1"
+    price, rain = "--covariate regressors=price", "--covariate regressors=rain"
+    fit = shell.ok(f"fit {line} {price} {rain} -p level_variance=0 --json").out
+    (tmp_path / "fit.json").write_text(fit)
+    assert not shell.json(f"loglik {line} {price} {rain} --params fit.json")["warnings"]
+    (warning,) = shell.json(f"loglik {line} {rain} {price} --params fit.json")["warnings"]
+    assert "columns rain, price, but the parameters are for price, rain" in warning

@@ -23,7 +23,7 @@ from sqmc.filtering.results import (
 )
 from sqmc.filtering.run import check_run
 from sqmc.filtering.states.by_unit import takes_panels
-from sqmc.filtering.states.future_labels import continued_index, reversal_warnings
+from sqmc.filtering.states.future_labels import continued_index
 from sqmc.filtering.states.paths import Request
 from sqmc.filtering.states.pictures import band_of, shown_from_paths
 from sqmc.filtering.states.posteriors import pooled_accuracy, pooled_paths, shuffled, source_of
@@ -138,7 +138,7 @@ def forecast(
         )
 
     states, observations = zip(*futures, strict=True)
-    warnings = warn([*sample.warnings, *reversal_warnings(labels)])
+    warnings = warn(sample.warnings)
     return Forecast(
         states=summarise(states, component_names(source.model)),
         observations=summarise(observations, ()),

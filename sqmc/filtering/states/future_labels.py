@@ -130,15 +130,3 @@ def continued_index(index: Labels | None, n_steps: int, horizon: int) -> Any:
     """Return the labels after a regular index, or failing that the step numbers."""
     future = None if index is None else _continued(index, horizon)
     return n_steps + np.arange(horizon) if future is None else future
-
-
-def reversal_warnings(index: Labels | None) -> list[str]:
-    """Return a warning if labels that are numbers run backwards. Dates are checked by all calls."""
-    labels = np.asarray(index)
-    if labels.dtype.kind not in "iuf" or len(labels) < 2 or (labels[1:] >= labels[:-1]).any():
-        return []
-    return [
-        f"The index of y falls from {labels[0]} to {labels[-1]}, and the forecast follows its last "
-        "row. If the newest row is first, reverse the series, as with y.sort_index(). If not, give "
-        "it as a plain array."
-    ]

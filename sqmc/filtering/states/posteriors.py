@@ -10,6 +10,7 @@ from sqmc.arguments import FloatArray
 from sqmc.filtering.accuracy import SMALLER, Moments, distance
 from sqmc.filtering.states.paths import Request, Sample, sample_paths
 from sqmc.kernels.random_bits import derive_seed
+from sqmc.statespace.columns import columns_of, order_warnings
 from sqmc.statespace.compilation.program import Program
 from sqmc.statespace.model import Model
 
@@ -58,7 +59,8 @@ def source_of(model: Any, posterior: Any) -> Source:
             "name to the same number of draws."
         )
     doubts = getattr(posterior, "warnings", ())
-    return Source(model, draws, tuple(f"From the posterior: {doubt}" for doubt in doubts))
+    swapped = order_warnings(columns_of(model)[0], columns_of(getattr(posterior, "model", None))[0])
+    return Source(model, draws, (*swapped, *(f"From the posterior: {one}" for one in doubts)))
 
 
 def _representative(draws: Mapping[str, FloatArray], count: int, seed: int) -> list[int]:

@@ -22,7 +22,7 @@ from sqmc.inference.bayes.runs import plain_seed
 from sqmc.inference.bayes.tuning import adapt, adaptation_times, begin
 from sqmc.inference.objective import Objective
 from sqmc.replication.running import Execution, progress_bar
-from sqmc.statespace.data import index_of
+from sqmc.statespace.data import index_of, label_warnings
 from sqmc.statespace.model import Model
 from sqmc.statespace.panel import Panel
 
@@ -214,7 +214,7 @@ def pmmh(
         objective, _ = objective.chosen_at(state.anchor)
         state = state._replace(proposal=objective.proposal, proposal_reason=objective.reason)
     sampler = _Sampler(objective, prior, seed, state, file)
-    early_warnings = warn(sampler.state.warnings)
+    early_warnings = (*label_warnings(model, y), *warn(sampler.state.warnings))
 
     paths, path_draws = np.empty((n_chains, 0, *problem.path_shape)), np.arange(0)
     interrupted = False

@@ -1,11 +1,19 @@
 """What may honestly be said of the place where a search ended."""
 
+import contextlib
+import math
+import warnings
+
 import numpy as np
+from numpy.typing import NDArray
 
 from sqmc.arguments import FloatArray
 from sqmc.inference.mle.bounds import Bound
 from sqmc.inference.mle.refinement import Curvature
+from sqmc.inference.objective import Objective
+from sqmc.inference.panels.estimator import checked_estimator
 from sqmc.inference.space import Space
+from sqmc.statespace.panel import all_rows, with_rows
 from sqmc.wording import missing_value, option
 
 #: An entry has no standard error if a flat direction moves it by this share of the one it shows.
@@ -13,7 +21,9 @@ _LOOSE_SHARE = 0.25
 #: A profile's last point is meant to be at the cut-off, and may be this many times as low.
 _NEAR_CUTOFF = 1.15
 #: Measurements on a continuous scale do not repeat this often by chance.
-_MANY_TIES, _TIED_SHARE = 3, 0.02
+_MANY_TIES = 3
+#: Runs of so many particles show a spike, if it adds this much more than they can err by.
+_ROUGH_PARTICLES, _SURE = 256, 10.0
 
 
 def _finite_fall(pair: tuple[float, FloatArray]) -> float:
@@ -93,13 +103,42 @@ def reached_entries(
     return np.reshape(reached, (-1, len(errors)))
 
 
-def unbounded_warnings(y: FloatArray) -> list[str]:
-    """Return a likely cause of a search that found no maximum, if the data, (T, k), show one."""
-    for column in y.T:
+def _rough_loglik(objective: Objective, point: FloatArray, rows: FloatArray, smooth: bool) -> float:
+    """Return the log-likelihood of other observations, (T, k), at little cost; or else NaN."""
+    own, model = objective.estimator, objective.legal_model_at(point)
+    proposal = own.requested if smooth else "bootstrap"
+    with warnings.catch_warnings(action="ignore"), contextlib.suppress(ArithmeticError, ValueError):
+        other = checked_estimator(model, with_rows(own.y, rows), 1, own.method, proposal)
+        if smooth:
+            return other.approximation(model, None)
+        return other.plan().run(_ROUGH_PARTICLES, 0).loglik
+    return math.nan
+
+
+def _is_spiked(
+    objective: Objective, point: FloatArray, tied: NDArray[np.bool_], gap: float
+) -> bool:
+    """Whether tied values, (T, k), have more density than a probability or their gap allows."""
+    rows, most = all_rows(objective.estimator.y), max(-math.log(gap), 0.0)
+    whole = objective.approximation(point)
+    if not (smooth := math.isfinite(whole)):
+        whole = _rough_loglik(objective, point, rows, smooth)
+    if whole > most * rows.size + _SURE:
+        return True
+    rest = _rough_loglik(objective, point, np.where(tied, np.nan, rows), smooth)
+    return bool(math.inf > whole - rest > most * tied.sum() + _SURE)
+
+
+def unbounded_warnings(objective: Objective, point: FloatArray) -> list[str]:
+    """Return why a search failed, if it ended with a spike of density on tied values."""
+    rows = all_rows(objective.estimator.y)
+    for j, column in enumerate(rows.T):
         values, counts = np.unique(column[~np.isnan(column)], return_counts=True)
-        many = counts.max(initial=0) >= max(_MANY_TIES, _TIED_SHARE * counts.sum())
-        if many and (len(values) == 1 or (values != np.round(values)).any()):
-            value = values[counts.argmax()]
+        if counts.max(initial=0) < _MANY_TIES or objective.model_at(point) is None:
+            continue
+        value = values[counts.argmax()]
+        gap = np.abs(values - value)[values != value].min(initial=1.0)
+        if _is_spiked(objective, point, (rows == value) & (np.arange(rows.shape[1]) == j), gap):
             ties = "zeros" if value == 0 else f"copies of {value:g}"
             return [
                 f"The data have {counts.max():,} exact {ties}. A density can grow without limit "

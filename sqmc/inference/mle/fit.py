@@ -42,6 +42,7 @@ from sqmc.replication.running import new_bar
 from sqmc.statespace.data import label_warnings
 from sqmc.statespace.model import Model
 from sqmc.statespace.panel import Panel, all_rows
+from sqmc.statespace.placement import conditioned_on
 
 #: Runs for the log-likelihood at the estimates, after a noisy search and after a corrected one.
 _FINAL_RUNS, _FEWER_FINAL_RUNS = 16, 8
@@ -191,7 +192,7 @@ def fit(
     function, point = search.function, search.newton.point
     covariance, failures = entry_covariance(space, point, curvature, search.bounds)
     if curvature.failure is not None:
-        failures = unbounded_warnings(all_rows(estimator.y)) + failures
+        failures = unbounded_warnings(function.objective, point) + failures
     try:
         estimate = _final_loglik(search, level, derive_seed(seed, 2))
     except ModelError as error:
@@ -215,6 +216,7 @@ def fit(
         warnings=(*label_warnings(model, y), *warnings),
         on_bound={} if curvature.failure else one_sided_intervals(space, point, search.bounds),
         maxima=_maxima(ends, space, estimate.value),
+        conditioned_on=conditioned_on(estimator.program.model, estimator.program.structure),
         _fit_state=FitState(
             model=model,
             y=estimator.y,

@@ -17,6 +17,7 @@ from sqmc.inference.space import Space
 from sqmc.inference.transforms import Interval
 from sqmc.plots.profiles import MAX_ESTIMATES, Region, plot_estimates
 from sqmc.replication.estimate import matched_digits
+from sqmc.statespace.columns import note_estimates
 from sqmc.statespace.model import Model
 from sqmc.storage import Stored
 from sqmc.tables import text_table
@@ -63,6 +64,9 @@ class FitResult(Stored):
     maxima : tuple of dict
         The distinct maxima that the starts reached, this one first. Each has ``loglik``,
         ``params`` and ``n_starts``. The lower ones are placed only roughly.
+    conditioned_on : str
+        What the likelihood takes as given, such as a diffuse start, if anything. Likelihoods and
+        AICs can be compared only between fits that agree in this.
     level : float
         The confidence level of the intervals.
     n_particles : int
@@ -83,7 +87,15 @@ class FitResult(Stored):
     warnings: tuple[str, ...]
     on_bound: dict[str, tuple[float, float]] = dataclasses.field(default_factory=dict)
     maxima: tuple[dict[str, Any], ...] = ()
+    conditioned_on: str = ""
     _fit_state: FitState
+
+    def __post_init__(self) -> None:
+        note_estimates(self.model, self.params)
+
+    def _load(self, state: dict[str, Any]) -> None:
+        super()._load(state)
+        self.__post_init__()
 
     @property
     def aic(self) -> float:
@@ -198,11 +210,13 @@ class FitResult(Stored):
         precision = (
             "exact" if self.loglik.proposal in EXACT_FILTERS else f"Monte Carlo error {error}"
         )
+        caveat = f"Both are given {self.conditioned_on}: compare only fits that are given the same."
         return "\n".join(
             [
                 f"{type(self.model).__name__} by maximum likelihood: {outcome}",
                 text_table(header, rows),
                 f"log-likelihood {value} ({precision}), AIC {self.aic:.2f}",
+                *[caveat] * bool(self.conditioned_on),
                 *map(_describe_maximum, self.maxima[1:]),
             ]
         )

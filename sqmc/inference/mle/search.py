@@ -18,7 +18,6 @@ from sqmc.inference.mle.stencil import stencil
 from sqmc.inference.objective import Objective
 from sqmc.kernels.random_bits import derive_seed
 from sqmc.replication.running import Execution
-from sqmc.statespace.panel import all_rows
 from sqmc.wording import option
 
 #: A search with no approximation at its start looks for one again after this many rounds.
@@ -31,8 +30,6 @@ _CORRECTING_PARTICLES = 64
 _MAX_CHANGES = 4
 #: Keeps the covariance along a ridge positive definite after rounding.
 _JITTER = 1e-12
-#: A mean log density above this is that of a scale under 1e-4.
-_SPIKE = 9.0
 _OUT_OF_TIME = (
     "The search ran out of time, and these are the best values that it had found. Start again "
     "from them, or raise {}."
@@ -118,11 +115,9 @@ class Search:
         return refine(self.newton)
 
     def _has_run_away(self) -> bool:
-        """Whether the search was still climbing at densities that only tied data can give."""
-        y, newton = all_rows(self.function.objective.estimator.y), self.newton
-        if self.arrived or not unbounded_warnings(y):
-            return False
-        return bool(self.function(newton.point[None], newton.new_seeds(1)) > _SPIKE * len(y))
+        """Whether the search was still climbing a spike of density on tied data."""
+        objective, point = self.function.objective, self.newton.point
+        return not self.arrived and bool(unbounded_warnings(objective, point))
 
     def _hold_bounds(self, skipped: set[int], cutoff: float, profiled: bool = False) -> bool:
         count = len(self.bounds)

@@ -28,7 +28,7 @@ from sqmc.inference.bayes.runs import plain_seed
 from sqmc.inference.objective import Objective
 from sqmc.inference.panels.estimator import checked_estimator
 from sqmc.kernels.random_bits import derive_seed
-from sqmc.statespace.data import index_of
+from sqmc.statespace.data import index_of, label_warnings
 from sqmc.statespace.model import Model
 from sqmc.statespace.panel import Panel
 
@@ -176,5 +176,5 @@ def posterior(
         except KeyboardInterrupt:
             stopped = ("Interrupted before the paths were drawn.", *result.warnings)
             result = dataclasses.replace(result, interrupted=True, warnings=stopped)
-    warn(result.warnings)
-    return result
+    warnings = [*label_warnings(model, y), *warn(result.warnings)]
+    return dataclasses.replace(result, warnings=tuple(warnings))
