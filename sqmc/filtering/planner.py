@@ -10,7 +10,7 @@ from sqmc.filtering.run import Proposal, untwisted
 from sqmc.filtering.solvers.exact import FiniteSum, Grid, Kalman
 from sqmc.filtering.solvers.gaussian import GaussianTwist, UnprovenTwist
 from sqmc.filtering.solvers.piloted import MixtureTwist, Untwisted
-from sqmc.filtering.solvers.plans import Anchor, Plan
+from sqmc.filtering.solvers.plans import ASKED_FOR, Anchor, Plan
 from sqmc.filtering.solvers.problem import Goal, Problem, Solver
 from sqmc.filtering.trials import ess_loss
 from sqmc.statespace.compilation.program import Program
@@ -75,7 +75,7 @@ def plan_if_any(problem: Problem) -> Plan | None:
 def _without_choice(problem: Problem) -> tuple[Proposal, str] | None:
     """Return the proposal and its reason, if the user or the goal has left nothing to choose."""
     if problem.requested not in ("auto", "twisted"):
-        return Proposal(problem.requested), "it was asked for"
+        return Proposal(problem.requested), ASKED_FOR
     if problem.requested == "auto" and not problem.unplaced:
         if problem.goal is Goal.FILTERING:
             return untwisted(problem.program), "a filter does not look ahead"

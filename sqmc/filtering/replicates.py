@@ -111,8 +111,14 @@ class Replicates(NamedTuple):
         harmless = ess >= _TOTAL_COLLAPSE and self.sd < _CALM_SD
         return ess < collapse_limit(self.n_particles) and not harmless
 
-    def warnings(self) -> list[str]:
+    def warnings(self, unsteered: bool = False) -> list[str]:
         """Return the reasons to distrust an interval made from these runs."""
+        remedy = f"Use more particles, or give {option('tol')} to have their number chosen."
+        if self.sd > HOPELESS_SD:
+            remedy += " If that is not enough, check the model and its parameters against the data."
+        if unsteered:
+            remedy = f"Use {option('proposal', 'auto')}, which steers particles towards the data. "
+            remedy += f"Otherwise use more, or give {option('tol')} to have their number chosen."
         steps = [run.impossible_step for run in self.runs if run.impossible_step is not None]
         if len(steps) == len(self.runs):
             return [impossible_message(max(steps))]
@@ -121,13 +127,13 @@ class Replicates(NamedTuple):
             warnings.append(
                 f"In {len(steps)} of {len(self.runs)} replicates no particle could explain an "
                 f"observation, most often {at_step(int(np.bincount(steps).argmax()))}. They count "
-                "as likelihood zero, and the interval cannot be trusted. Use more particles."
+                f"as likelihood zero, and the interval cannot be trusted. {remedy}"
             )
         elif self.sd > MAX_SD:
             warnings.append(
                 f"The replicates' log-likelihoods have standard deviation {self.sd:.2g}. Past "
                 f"{MAX_SD} the interval cannot be trusted, and the estimate tends to be too "
-                f"low. Use more particles, or give {option('tol')} to have their number chosen."
+                f"low. {remedy}"
             )
         if self.collapsed:
             typical = self.typical

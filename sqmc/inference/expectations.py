@@ -21,7 +21,7 @@ from sqmc.filtering.health import impossible_error, lost_mass_warnings
 from sqmc.filtering.planner import plan
 from sqmc.filtering.replicates import Replicates, RunSummary, summarise_run
 from sqmc.filtering.run import check_run
-from sqmc.filtering.solvers.plans import Plan
+from sqmc.filtering.solvers.plans import ASKED_FOR, Plan
 from sqmc.filtering.solvers.problem import Goal, Problem
 from sqmc.inference.estimator import Estimator, execution_for
 from sqmc.inference.loglik import pool
@@ -196,7 +196,9 @@ def expectation(
         high=high,
         level=level,
         replicates=means,
-        warnings=warn([*chosen.warnings, *lost, *replicates.warnings(), *warnings]),
+        warnings=warn(
+            [*chosen.warnings, *lost, *replicates.warnings(chosen.reason == ASKED_FOR), *warnings]
+        ),
     )
 
 

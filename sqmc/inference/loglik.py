@@ -11,7 +11,7 @@ from sqmc.arguments import RandomSource, check_level, check_positive, check_repl
 from sqmc.errors import warn
 from sqmc.filtering.health import lost_mass_warnings
 from sqmc.filtering.replicates import HOPELESS_SD, Replicates, log_mean
-from sqmc.filtering.solvers.plans import Plan
+from sqmc.filtering.solvers.plans import ASKED_FOR, Plan
 from sqmc.filtering.starts import GROSS
 from sqmc.inference.estimator import execution_for
 from sqmc.inference.panels.estimator import AnyEstimator, AnyPlan, checked_estimator
@@ -91,7 +91,7 @@ def pool(
     if lost or HOPELESS_SD < replicates.sd < math.inf:
         # By Markov's inequality, this end holds for any unbiased estimate.
         stderr, low, high = math.inf, value + math.log(1 - level), math.inf
-    warnings = (*plan.warnings, *lost, *replicates.warnings())
+    warnings = (*plan.warnings, *lost, *replicates.warnings(plan.reason == ASKED_FOR))
     interval: dict[str, Any] = {"stderr": stderr, "low": low, "high": high}
     return LikelihoodEstimate(value=value, **interval, warnings=warnings, **common)
 
@@ -199,7 +199,7 @@ def loglik(
         execution_for(estimator.program, workers, executor, progress),
         estimator.plan(),
     )
-    if tol is None or plan.exact:
+    if tol is None:
         estimate = pool(plan, plan.replicate(n_particles, n_replicates, seed, execution), level)
     else:
         estimate = _to_tolerance(

@@ -67,7 +67,7 @@ def _posterior_of(case):
 
 def posterior(case):
     prior, mean, evidence = _posterior_of(case)
-    result = sqmc.posterior(case.model, case.y, prior, n_draws=256, **ONE)
+    result = sqmc.posterior(case.model, case.y, prior, n_draws=512, **ONE)
     assert abs(result.mean["a"] - mean) < stats.t.isf(stats.norm.sf(SIGMAS), 7) * result.mcse["a"]
     assert_agrees(result.log_evidence, evidence, 1e-3)
 
@@ -88,7 +88,9 @@ def filter(case):
 def smooth(case):
     result, (mean, var) = sqmc.smooth(case.model, case.y, rng=1), case.laws.smoothed
     assert_states(result, (mean, var))
-    np.testing.assert_array_less(abs(result.paths[..., 0].mean(axis=0) - mean), 0.25 * var**0.5 + 1e-9)
+    np.testing.assert_array_less(
+        abs(result.paths[..., 0].mean(axis=0) - mean), 0.25 * var**0.5 + 1e-9
+    )
 
 
 def forecast(case):
@@ -112,13 +114,12 @@ STATES = filter, smooth, forecast, expectation, online
 PARAMETERS = fit, posterior, pmmh
 
 #: Every call must be right with no warning, but for these, which may warn in its place.
-MAY_WARN = {
-}
+MAY_WARN = {}
 
 
 def keeps_the_contract(name, call):
     """A warning is raised as an error, which ends the call: only silence has to be right."""
     allowed = [sqmc.ReliabilityWarning] * (call in MAY_WARN.get(name, ()))
-    with warnings.catch_warnings(action="error", category=sqmc.ReliabilityWarning):
-        with contextlib.suppress(*allowed):
-            call(CASES[name])
+    raising = warnings.catch_warnings(action="error", category=sqmc.ReliabilityWarning)
+    with raising, contextlib.suppress(*allowed):
+        call(CASES[name])

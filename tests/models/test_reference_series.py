@@ -24,6 +24,9 @@ ROUNDING = 6e-7
 def test_intervals_agree_with_the_exact_value(name):
     case = CASES[name]
     estimate = sqmc.loglik(case.model, read(name), rng=1)
+    if name == "Nile":
+        assert estimate.proposal == "kalman"
+        estimate = sqmc.loglik(case.model, read(name), proposal="twisted", rng=1)
     assert estimate.proposal == "twisted"
     assert not estimate.warnings
     assert_agrees(estimate, case.exact, ROUNDING)

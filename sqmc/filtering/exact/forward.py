@@ -4,7 +4,10 @@ A filtering law is a set of states with masses. A move with a density spreads a 
 the grid. A move with no noise carries it to one point, which need not be on the grid.
 """
 
+import dis
+import functools
 import math
+from types import CodeType
 from typing import NamedTuple
 
 import numpy as np
@@ -154,11 +157,29 @@ def log_density(
     return np.where(found < np.inf, found, -np.inf)
 
 
+@functools.lru_cache(maxsize=256)
+def _reads_time(code: CodeType) -> bool:
+    """Whether a method of the form (self, t, x) makes any use of t."""
+    if code.co_argcount < 3:
+        return True
+    # One instruction may name two variables, as a tuple.
+    named = (instruction.argval for instruction in dis.get_instructions(code))
+    return any(code.co_varnames[1] in (own if type(own) is tuple else (own,)) for own in named)
+
+
+def transition_varies(evaluator: Evaluator) -> bool:
+    method = evaluator.program.scope.methods.get("transition")
+    return method is None or _reads_time(method.__code__)
+
+
 class Forward:
+    """Takes steps on one grid, and keeps the transition for as long as it stays the same."""
+
     def __init__(self, evaluator: Evaluator, grid: Grid) -> None:
         self.evaluator, self.grid = evaluator, grid
         self.ends = grid.limits[:, :, None]
         self._latest: _Move | None = None
+        self._varies, self._latest_time = transition_varies(evaluator), 0
 
     def _on_pairs(
         self, time: int, sources: FloatArray, targets: FloatArray, y: FloatArray | None = None
@@ -174,13 +195,16 @@ class Forward:
             table[first : first + n_rows] = found.reshape(rows.shape[1], -1)
         return table
 
-    def _is_unchanged(self, move: _Move, time: int, sources: FloatArray, draws: FloatArray) -> bool:
+    def _is_unchanged(self, move: _Move, time: int, sources: FloatArray) -> bool:
         """Whether the last step's transition holds again, by its draws and some probabilities."""
-        # A table of regimes may change in one entry, however rare, so a small one is made anew.
-        small = self.grid.whole and self.grid.points.size * sources.size <= PAIRS_A_CALL
-        if small or time == 1 or not np.array_equal(sources, move.sources):
+        if not (time and self._latest_time and np.array_equal(sources, move.sources)):
             return False
-        previous, states, expected = move.sample
+        # A table of regimes may change in one entry, however rare, so a small one is made anew.
+        if not self._varies or (
+            self.grid.whole and self.grid.points.size * sources.size <= PAIRS_A_CALL
+        ):
+            return not self._varies
+        (previous, states, expected), draws = move.sample, draw_from(self.evaluator, time, sources)
         return draws.tobytes() == move.draws.tobytes() and (
             not expected.size
             or np.array_equal(log_density(self.evaluator, time, previous, states), expected)
@@ -196,10 +220,10 @@ class Forward:
 
     def move_from(self, time: int, sources: FloatArray) -> _Move:
         """Return the transition into a step, which at step 0 is the initial law."""
-        draws = draw_from(self.evaluator, time, sources)
-        if self._latest is not None and self._is_unchanged(self._latest, time, sources, draws):
+        if self._latest and self._is_unchanged(self._latest, time, sources):
             return self._latest
-        self._latest = None  # Two kernels may not fit in memory.
+        self._latest, self._latest_time = None, time  # Two kernels may not fit in memory.
+        draws = draw_from(self.evaluator, time, sources)
         certain = (draws == draws[1]).all(axis=(0, 1))
         if self.grid.whole:  # Its own probabilities show moves that are too rare to be drawn.
             certain &= log_density(self.evaluator, time, sources, draws[1]) == -np.inf

@@ -4,10 +4,7 @@ The states are the whole points of a box. Nothing is cut off: a run finishes onl
 that every move from a state with any probability stays among those points. Otherwise the box grows.
 """
 
-import dis
-import functools
 import math
-from types import CodeType
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +22,7 @@ from sqmc.compiler.calling import (
     load_observation,
 )
 from sqmc.compiler.jit import kernel, lean_kernel
-from sqmc.filtering.exact.forward import Grid, Law, Sweep
+from sqmc.filtering.exact.forward import Grid, Law, Sweep, transition_varies
 from sqmc.interrupts import check_stop
 from sqmc.maths import ndtri
 from sqmc.statespace.compilation.evaluator import Evaluator
@@ -242,21 +239,6 @@ def _forward(
     return _FINISHED
 
 
-@functools.lru_cache(maxsize=256)
-def _reads_time(code: CodeType) -> bool:
-    """Whether a method of the form (self, t, x) makes any use of t."""
-    if code.co_argcount < 3:
-        return True
-    # One instruction may name two variables, as a tuple.
-    named = (instruction.argval for instruction in dis.get_instructions(code))
-    return any(code.co_varnames[1] in (own if type(own) is tuple else (own,)) for own in named)
-
-
-def _transition_varies(evaluator: Evaluator) -> bool:
-    method = evaluator.program.scope.methods.get("transition")
-    return method is None or _reads_time(method.__code__)
-
-
 def _as_sweep(states: FloatArray, increments: FloatArray, history: FloatArray) -> Sweep:
     masses, nothing = np.exp(history), np.zeros((2, len(states)))
     mean = masses @ states.T
@@ -276,7 +258,7 @@ def sum_over_regimes(
     ``limits``, of shape (2, d), is the box to try first. Unless ``most_kept`` is zero the filtering
     laws are kept, and may take that many numbers.
     """
-    structure, varies = evaluator.structure, _transition_varies(evaluator)
+    structure, varies = evaluator.structure, transition_varies(evaluator)
     noise = _NOISE[[int(structure.normal_start), int(structure.normal_move)]]
     while (sides := limits[1] - limits[0] + 1).prod() <= (
         _MOST_VARYING_STATES if varies else _MOST_STATES

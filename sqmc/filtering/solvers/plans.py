@@ -17,6 +17,8 @@ from sqmc.statespace.compilation.program import Program
 
 #: The names that exact filters have in a result, where other plans have their proposal's.
 EXACT_FILTERS = ("kalman", "grid")
+#: The reason for a proposal that the user named, and that nothing has vetted.
+ASKED_FOR = "it was asked for"
 ExactStates: TypeAlias = LinearStates | TabulatedStates
 
 

@@ -14,7 +14,7 @@ from sqmc.compiler.mapping import Integers
 from sqmc.filtering.health import lost_mass_warnings
 from sqmc.filtering.run import Proposal, untwisted
 from sqmc.filtering.solvers.gaussian import ONE_MODE, GaussianTwist
-from sqmc.filtering.solvers.plans import Plan
+from sqmc.filtering.solvers.plans import ASKED_FOR, Plan
 from sqmc.filtering.stacked_runs import run_stack
 from sqmc.filtering.step import ESS, INCREMENT
 from sqmc.filtering.twisting.gaussian_fit import why_not_gaussian
@@ -144,7 +144,7 @@ def plan_stacks(
     for stack in stacks:
         chosen = np.arange(len(stack.positions))
         if requested not in GaussianTwist.requests:
-            parts.append(_group(stack, chosen, method, Proposal(requested), "it was asked for"))
+            parts.append(_group(stack, chosen, method, Proposal(requested), ASKED_FOR))
             continue
         if takes_bumps(stack, requested):
             twist, safe = fit_stack(stack, laws.get(stack.positions[0]))

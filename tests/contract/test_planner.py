@@ -1,0 +1,148 @@
+"""The planner's choices, and the remedies that its warnings name."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import sqmc
+from sqmc.distributions import NegativeBinomialByMean, Normal
+from sqmc.filtering import planner
+from sqmc.filtering.solvers import piloted
+from sqmc.filtering.solvers.problem import Goal, Problem
+from sqmc.maths import exp
+from sqmc.models import NonlinearToy, Structural
+from sqmc.statespace.data import prepare
+from tests.cases import Simulated, assert_agrees
+from tests.hard_cases import CASES, SureStart
+
+pytestmark = pytest.mark.filterwarnings("error::sqmc.ReliabilityWarning")
+
+#: The case on which each solver is chosen, and so is taken through every call.
+SERVES = {
+    "Kalman": "slow level",
+    "finite sum": "rare switch",
+    "Gaussian twist": "quiet returns",
+    "untwisted": "easy simulator",
+    "mixture twist": "mirrored modes",
+    "unproven twist": "shift in a pair",
+    "grid": "shift",
+}
+
+
+@pytest.mark.parametrize("solver", planner.SOLVERS, ids=lambda solver: solver.name)
+def test_every_solver_is_under_the_contract(solver):
+    case = CASES[SERVES[solver.name]]
+    assert (
+        planner.plan(Problem(*prepare(case.model, case.y), Goal.LIKELIHOOD)).solver == solver.name
+    )
+
+
+def test_the_manual_s_table_is_the_planner_s():
+    page = (Path(__file__).parents[2] / "docs" / "architecture.md").read_text(encoding="utf-8")
+    table = page.partition("| Solver |")[2].partition("\n\n")[0].splitlines()[2:]
+    rows = [[cell.strip() for cell in line.split("|")[1:-1]] for line in table]
+    written = [(row[0].lower(), set(row[2].split(", ")), row[3]) for row in rows]
+    assert written == [
+        (
+            solver.name.lower(),
+            {goal.name.lower() for goal in solver.goals},
+            ", ".join(f"`{name}`" for name in solver.requests),
+        )
+        for solver in planner.SOLVERS
+    ]
+
+
+@pytest.mark.parametrize(("name", "exact"), [("slow level", "kalman"), ("rare switch", "grid")])
+def test_an_exact_filter_is_used_unless_particles_are_asked_for(name, exact):
+    model, y = CASES[name].model, CASES[name].y
+    for data in y, sqmc.Panel([y] * 20):
+        assert sqmc.loglik(model, data).proposal == sqmc.Likelihood(model, data).proposal == exact
+    assert sqmc.log_bayes_factor(model, model.replace(a=0.9), y).stderr < 1e-8
+    assert sqmc.smooth(model, y).proposal == "exact"
+    assert sqmc.loglik(model, y, method="smc", rng=1).proposal == "twisted"
+    assert sqmc.loglik(model, y, proposal="twisted", rng=1).proposal == "twisted"
+    assert sqmc.mse_curve(model, y, n_particles=256, n_replicates=4, rng=1).proposal == "twisted"
+
+
+@pytest.mark.parametrize(("period", "n_steps"), [(52, 150), (12, 10_000)])
+def test_long_seasons_and_long_series_get_the_kalman_filter(period, n_steps):
+    model, y = Structural(period=period), np.random.default_rng(1).normal(size=n_steps).cumsum()
+    estimate = sqmc.loglik(model, y)
+    assert estimate.proposal == "kalman"
+    assert estimate.value == pytest.approx(sqmc.kalman_filter(model, y).loglik, rel=1e-12)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_student_level_that_shifts_is_fitted(seed):
+    generator = np.random.default_rng(seed)
+    y = 0.3 * generator.normal(size=100).cumsum() + generator.standard_t(4, 100)
+    y[50:] += 12
+    result = sqmc.fit(Structural(family="student"), y, rng=1, workers=1)
+    level, scale = (result.params[f"{part}_variance"] ** 0.5 for part in ("level", "observation"))
+    x, spacing = np.linspace(y.min() - 25, y.max() + 25, 1200, retstep=True)
+    masses, kernel, exact = spacing / np.sqrt(2 * np.pi), stats.norm.pdf(x[:, None], x, level), 0.0
+    for value in y:
+        masses = masses * stats.t.pdf(value, result.params["shape"], x, scale)
+        exact += np.log(masses.sum())
+        masses = spacing * kernel @ masses / masses.sum()
+    assert result.converged
+    assert_agrees(result.loglik, exact, 1e-3)
+
+
+def test_a_stacked_unit_gets_the_findings_that_it_would_alone():
+    model = SureStart()
+    series = [model.simulate(80, rng=seed)[1] for seed in range(19)] + [np.full(80, 7.0)]
+    with warnings.catch_warnings(action="ignore"):  # That start conflicts with the initial law.
+        unit = sqmc.loglik(model, sqmc.Panel(series), rng=1).by_unit[19]
+        assert unit.value == pytest.approx(sqmc.loglik(model, series[19]).value, abs=1e-6)
+
+
+@pytest.mark.parametrize("model", [Simulated(noise=0.3), NonlinearToy()])
+def test_a_twist_that_does_harm_gives_way(model, monkeypatch):
+    y, fit = model.simulate(30, rng=1)[1], piloted.fit_mixture
+
+    def spoilt(*arguments):
+        fitted = fit(*arguments)
+        fitted.twist.bumps.gain[:, 1:, :, -1] += 6
+        fitted.twist.bumps.form[:, 1:, -1, -1] -= 60
+        return fitted._replace(untwisted_misfit=np.inf)
+
+    monkeypatch.setattr(piloted, "fit_mixture", spoilt)
+    with warnings.catch_warnings(action="ignore"):
+        default, plain = (sqmc.loglik(model, y, proposal=p, rng=1) for p in ("auto", "bootstrap"))
+    assert (default.proposal, default.value) == ("bootstrap", plain.value)
+
+
+DAYS = np.arange(15)
+GENERATION, DELAY = (
+    np.diff(law.cdf(DAYS)) / law.cdf(14)
+    for law in (stats.gamma(1.4, scale=2.6), stats.lognorm(0.45, scale=6.5))
+)
+DECAY = np.exp(-0.2 * DAYS[:14])
+
+
+class Renewal(sqmc.Model):
+    def initial(self, u):
+        log_r, size = u.draw(Normal(np.log(2.2), 0.3)), exp(u.draw(Normal(np.log(150), 1.0)))
+        return np.concatenate([[log_r], size * DECAY])
+
+    def transition(self, t, x, u):
+        log_r = u.draw(Normal(x[0], 0.05))
+        return np.concatenate([[log_r, exp(log_r) * (GENERATION @ x[1:])], x[1:-1]])
+
+    def observation(self, t, x):
+        return NegativeBinomialByMean(DELAY @ x[1:], 20.0)
+
+
+def test_the_default_is_no_worse_than_the_bootstrap_on_a_renewal_model(reference_data):
+    y = pd.read_csv(reference_data / "italy_covid.csv").confirm.to_numpy()
+    with warnings.catch_warnings(action="ignore"):
+        default, plain = (
+            sqmc.loglik(Renewal(), y, proposal=p, rng=1) for p in ("auto", "bootstrap")
+        )
+    assert default.replicates.var() <= stats.f.isf(1e-3, 15, 15) * plain.replicates.var()
+    assert default.warnings or abs(default.value + 973.186) < 4 * default.stderr
