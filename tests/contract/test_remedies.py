@@ -82,7 +82,10 @@ def test_a_shift_is_cured_by_heavier_tails():
     assert "heavier tails" in advice(sqmc.loglik, Pair(), y, rng=1)
     cauchy = lambda a, t, x, new: stats.cauchy.logpdf(new, 0.98 * x, 0.15)  # noqa: E731
     exact = dataclasses.replace(case, y=y, move=cauchy, x=np.linspace(-12, 18, 700))
-    assert_agrees(sqmc.loglik(Leaping(), y, rng=1), exact.loglik(0.3), 1e-3)
+    assert (
+        "shift" not in (noisy := advice(sqmc.loglik, Leaping(), y, rng=1)) and "give tol" in noisy
+    )
+    assert_agrees(sqmc.loglik(Leaping(), y, tol=0.2, rng=1), exact.loglik(0.3), 1e-3)
 
 
 class Unsure(SlowLevel):
