@@ -62,7 +62,14 @@ def _variance() -> Any:
 
 
 class _Shocks(Independent):
-    def __init__(self, means: Any, scales: Any) -> None:
+    """Normal laws about ``rest`` plus a tridiagonal matrix, given by its rows, times x."""
+
+    def __init__(self, band: Any, x: Any, rest: Any, scales: Any) -> None:
+        padded = [0.0, *x, 0.0]
+        means = [
+            rest[i] + sum(entry * padded[i + k] for k, entry in enumerate(row))
+            for i, row in enumerate(band)
+        ]
         super().__init__(*map(Normal, means, scales))
 
 
@@ -172,6 +179,10 @@ class Structural(sqmc.Model, components=_names):
             self.require_shapes(beta=(n_regressors,))
         self._assemble()
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._assemble()  # An earlier version may have worked out other matrices.
+
     def _check_form(self) -> None:
         if self.family not in _FAMILIES:
             known = ", ".join(_FAMILIES)
@@ -224,9 +235,18 @@ class Structural(sqmc.Model, components=_names):
             matrix[first : first + len(own), first : first + len(own)] = block
             loadings[first] = 1.0
             first += len(own)
+        # Only a companion's first row leaves the middle three diagonals. Code for the whole matrix
+        # would grow, and take to compile, as the square of the period.
+        outer = np.triu(matrix, 2)
+        long = outer.any(axis=1) | (np.arange(len(names)) == 0)
+        padded = np.zeros((len(names), len(names) + 2))
+        padded[:, 1:-1] = matrix
         vars(self).update(
             names=names,
             matrix=matrix,
+            band=np.column_stack([padded.diagonal(k) for k in range(3)]),
+            long_rows=outer[long],
+            places=np.eye(len(names))[:, long].copy(),
             loadings=loadings,
             scales=np.sqrt([variance for _, _, own in parts for variance in own]),
             stationary=np.zeros((0, 0)) if self.ar is None else self._stationary(parts[-1][1]),
@@ -249,7 +269,7 @@ class Structural(sqmc.Model, components=_names):
         return _Start(self.scales, self.stationary)
 
     def transition(self, t: int, x: Any) -> Independent:
-        return _Shocks(self.matrix @ x, self.scales)
+        return _Shocks(self.band, x, self.places @ (self.long_rows @ x), self.scales)
 
     def observation(self, t: int, x: Any) -> Any:
         signal = self.loadings @ x + _effect(self.regressors, t, self.beta)

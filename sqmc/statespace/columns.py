@@ -18,7 +18,7 @@ _fitted_to: dict[int, Columns] = {}
 
 def columns_of(model: Any) -> tuple[Columns, Columns]:
     """Return the columns that a model's covariates have, and those that its parameters expect."""
-    return getattr(model, "__dict__", {}).get("_columns", ({}, {}))  # type: ignore[no-any-return]
+    return getattr(model, "__dict__", {}).get("_columns", ({}, {}))
 
 
 def name_columns(model: Any, own: Columns, expected: Columns) -> None:
@@ -30,7 +30,8 @@ def name_columns(model: Any, own: Columns, expected: Columns) -> None:
 def note_columns(model: Any, values: Mapping[str, Any], original: Any = None) -> None:
     """Record the columns of a model that was given these fields, and has the rest of another's."""
     own, expected = map(dict, columns_of(original))
-    fields, fitted = model.__dataclass_fields__, {}
+    fields = model.__dataclass_fields__
+    fitted: dict[str, Sequence[str]] = {}
     for name, value in values.items():
         if type(value) is float:
             continue

@@ -67,6 +67,8 @@ def index_of(series: Any) -> Labels | None:
 
 def column_names(series: Any) -> tuple[str, ...]:
     """Return the names of a series' columns, or nothing unless every one has a name in words."""
+    if comes_from("polars", series) and hasattr(series, "collect_schema"):  # It may be lazy.
+        return tuple(series.collect_schema().names())
     for attribute in ("columns", "data_vars", "names", "name"):
         if hasattr(type(series), attribute) or attribute in getattr(series, "__dict__", ()):
             found = getattr(series, attribute)

@@ -1,5 +1,6 @@
 """The exact filter and smoother of any model that is linear and Gaussian."""
 
+import copy
 import dataclasses
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
@@ -116,7 +117,7 @@ class _Piece(NamedTuple):
         waiting = np.flatnonzero(self.laws.deferred[1:].any(axis=(1, 2)))
         if not waiting.size:
             return self.laws, self.increments
-        laws, increments = Laws(*map(np.copy, self.laws)), self.increments.copy()
+        laws, increments = copy.deepcopy(self.laws), self.increments.copy()
         *model, y = self.lines
         nothing = Affine(*(part[:0] for part in self.backward))
         filter_steps(*model, y[: waiting[-1] + 1], self.laws, laws, nothing, increments, 0)

@@ -1,8 +1,9 @@
 """Exact states, paths and predictions of a linear Gaussian model."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sqmc.arguments import FloatArray
 from sqmc.compiler.calling import OBSERVE
@@ -31,7 +32,7 @@ def _stratified_normals(generator: np.random.Generator, size: int, count: int) -
     return normals - normals.mean(axis=1, keepdims=True) * (count >= _CENTRED)
 
 
-def _moments(laws: Gaussians, flat: FloatArray | None = None) -> Moments:
+def _moments(laws: Gaussians, flat: NDArray[Any] | None = None) -> Moments:
     """Return the moments. A variance is infinite where the first steps are still ``flat``."""
     variances = np.square(laws.root).sum(axis=2)
     if flat is not None:

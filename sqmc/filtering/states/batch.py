@@ -149,7 +149,7 @@ def _settle(task: Task, requested: str) -> _Answer:
     if task.program.placement is not None:
         # Until the data have fixed a flat start, its wide stand-in shows through.
         flat, var = flat_steps(task.program, task.y)[0], kept.found.moments.var
-        early = flat.any(axis=1)
+        early = np.asarray(flat.any(axis=1))
         var[early[:, None] & (flat | repaired.unsettled[:, None])], errors[early] = np.inf, 0.0
     return _judged(kept, task, errors, remedy)
 

@@ -82,7 +82,7 @@ def predict_by_particles(
     mean, var, residuals = np.full((3, *y.shape), np.nan)
     quantiles = np.full((len(probabilities), *y.shape), np.nan)
     flat = flat_steps(program, y)[1]
-    for time, given in _before_each_step(clouds, ~flat.all(axis=1)):
+    for time, given in _before_each_step(clouds, np.asarray(~flat.all(axis=1))):
         cloud = given and given.resized(size, generator.random())
         parents, moving, seeing = mover.deal(time, *(cloud or (None,)))
         previous = cloud and cloud.particles[:, parents]
