@@ -123,6 +123,18 @@ class _Piece(NamedTuple):
         filter_steps(*model, y[: waiting[-1] + 1], self.laws, laws, nothing, increments, 0)
         return laws, increments
 
+    def for_smoother(self) -> list[tuple[Gaussians, Affine]]:
+        """Return the states and backward steps, without the unknowns once they are solved for."""
+        q, n_wide = self.laws.free.shape[1], int(self.laws.free[:-1].any(axis=1).sum())
+        parts = []
+        for rows, first in (slice(n_wide), 0), (slice(n_wide, None), q):
+            intercept, *matrices = (part[rows, first:] for part in self.backward)
+            slope, root = matrices[0][:, :, first:], matrices[1][:, :, : intercept.shape[1]]
+            states = self.laws.mean[1:][rows], self.laws.root[1:][rows, :, first:]
+            whole = map(np.ascontiguousarray, (*states, intercept, slope, root))
+            parts.append((Gaussians(next(whole), next(whole)), Affine(*whole)))
+        return [part for part in parts if len(part[0].mean)]
+
 
 def _forward(program: Program, y: FloatArray, smooths: bool) -> Iterator[_Piece]:
     """Run the filter. A piece has columns for the flat unknowns if any is free as it starts."""
@@ -225,7 +237,7 @@ def solve(program: Program, y: FloatArray) -> Solution:
             np.concatenate([one.root[1:, :, -size:] for one in laws]),
         ),
         flat[: np.flatnonzero(flat.any(axis=(1, 2))).max(initial=-1) + 1],
-        [(Gaussians(one.laws.mean[1:], one.laws.root[1:]), one.backward) for one in pieces],
+        [part for piece in pieces for part in piece.for_smoother()],
     )
 
 

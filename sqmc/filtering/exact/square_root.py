@@ -33,7 +33,7 @@ from sqmc.compiler.jit import inline, kernel, lean_kernel
 CANCELLED = 1e-12
 #: A pivot's strength is its share of the terms that it is the sum of. One is taken if it is strong
 #: or, where the filter can wait no longer, if it stands clear of rounding.
-_STRONG, CLEAR = 1e-2, 1e-9
+_STRONG, CLEAR = 1e-3, 1e-9
 
 
 class Affine(NamedTuple):
@@ -209,8 +209,8 @@ def _defer(array: _Array, row: int, sd: float, deferred: FloatArray, sizes: Floa
                 own[j] = sd * (cosine * second - sine * first)
             for j in range(q):
                 first, second = sizes[i, j], own_sizes[j] / sd
-                sizes[i, j] = math.hypot(cosine * first, sine * second)
-                own_sizes[j] = sd * math.hypot(cosine * second, sine * first)
+                sizes[i, j] = math.sqrt((cosine * first) ** 2 + (sine * second) ** 2)
+                own_sizes[j] = sd * math.sqrt((cosine * second) ** 2 + (sine * first) ** 2)
     return own[q] / sd
 
 
@@ -302,7 +302,8 @@ def filter_steps(
 
         if n_free:
             _place(laws.sizes[t, q:], array.sizes, state, 0)
-            settles = t >= first_settled or _is_well_posed(array, first, state)
+            due = t <= q or t % q == 0  # The trial costs as much as a step.
+            settles = t >= first_settled or (due and _is_well_posed(array, first, state))
             stop, solved = state if settles else first_deferred if noiseless else first, first
             first = _eliminate(array, first, stop, end, CLEAR, results.free[t + 1])
             for row in range(solved, first):
