@@ -19,13 +19,14 @@ from sqmc.filtering.solvers.problem import Goal, Problem
 from sqmc.filtering.step import INCREMENT
 from sqmc.filtering.stream import Stream
 from sqmc.filtering.tracking import Tracker
+from sqmc.filtering.twisting.shifts import Scout
 from sqmc.kernels.random_bits import derive_seed
 from sqmc.statespace.compilation.program import Program, covariates_of
 from sqmc.statespace.data import as_floats
 from sqmc.statespace.model import Model, check_is_model, field_values
 from sqmc.wording import at_step, option
 
-_FORMAT_VERSION = 2
+_FORMAT_VERSION = 3
 #: So many of the first steps are kept, for a vague start may take several to pin down.
 _START_STEPS = 64
 #: A step is uneven below this effective share. Then it is adapted if that was asked for, and if it
@@ -142,6 +143,7 @@ class OnlineFilter:
         }.get(proposal, 0.0)
         self._y = np.empty((1, program.structure.n_observed))
         self._tracker = Tracker.fresh(program.structure.dimension, self.n_particles)
+        self._scout = Scout()
         #: The first steps' observations and covariates, and whether any step has needed help.
         self._first_steps: list[tuple[FloatArray, dict[str, FloatArray]]] = []
         self._rough = False
@@ -186,8 +188,8 @@ class OnlineFilter:
         Warns
         -----
         ReliabilityWarning
-            Each time that the filter loses track, and the first time that its weights collapse
-            and that an observation is impossible.
+            Each time that the filter loses track or the data shift, and the first time that its
+            weights collapse and that an observation is impossible.
         """
         main, time = self._main, self._run.time
         self._load(y, time)
@@ -261,6 +263,18 @@ class OnlineFilter:
                 f"follow these data. Raise {option('n_particles')}, give the state more noise, or "
                 "pass the whole series to sqmc.filter."
             )
+        if (
+            self._run.settings.normal_move
+            and ess > 0
+            and not self.lost
+            and not np.isnan(self._y).all()
+            and self._scout.finds_shift(self._run, self._y[0], increment, ess)
+        ):
+            warnings.append(
+                f"The data have shifted by the observation {at_step(time)}, and the particles take "
+                "them for outliers, so the means may be far off. Pass the whole series to "
+                "sqmc.filter, or give the transition heavier tails."
+            )
         return warnings
 
     def _apart(self) -> float:
@@ -329,6 +343,7 @@ class OnlineFilter:
                 for stream in self._companions
             ],
             "tracker": dataclasses.asdict(self._tracker),
+            "scout": dataclasses.asdict(self._scout),
             "first_steps": list(self._first_steps),
             "rough": self._rough,
         }
@@ -351,6 +366,7 @@ class OnlineFilter:
         for stream, cloud in zip(self._companions, state["companions"], strict=True):
             stream.run.restore(self.n_steps, *cloud)
         self._tracker = Tracker(**state["tracker"])
+        self._scout = Scout(**state.get("scout", {}))  # Format 2 had none.
         self._first_steps, self._rough = state["first_steps"], state["rough"]
 
     def __repr__(self) -> str:

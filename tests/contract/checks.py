@@ -114,7 +114,15 @@ STATES = filter, smooth, forecast, expectation, online
 PARAMETERS = fit, posterior, pmmh
 
 #: Every call must be right with no warning, but for these, which may warn in its place.
-MAY_WARN = {}
+MAY_WARN = {
+    # An online filter cannot go back for states that it has left behind.
+    "slow level": [online],
+    "quiet returns": [online],
+    "shift": [online],
+    "shift in a pair": [online],
+    # That the initial law conflicts with the data is also true, and worth saying.
+    "start out of reach": [online, fit],
+}
 
 
 def keeps_the_contract(name, call):

@@ -182,7 +182,7 @@ def test_a_checkpoint_continues(tmp_path):
     assert result.accepted[:, 20:].any(axis=1).all()
 
 
-@pytest.mark.parametrize("version", [1, 2, SECOND])
+@pytest.mark.parametrize("version", [1, 2, 3, SECOND])
 def test_a_stored_online_filter_goes_on_from_its_fourth_step(version):
     path = FIXTURES / f"online-filter-{version}.pickle"
     online = load("online", SECOND) if version == SECOND else pickle.loads(path.read_bytes())

@@ -45,7 +45,7 @@ _LATER_DEPTH = 20.0
 _LATER = Exploration(share=0.1, power=0.9, ess=0.2)
 #: At this size and leap, a particle lands 250 standard deviations away, to within five, about
 #: every fourth step.
-_LEAPING, LEAPING_SIZE = _LATER._replace(leap=2.3), 256
+LEAP, LEAPING_SIZE = 2.3, 256
 #: A pilot's noise is held for this many values at a time.
 _NOISE_VALUES = 2**19
 #: A run of a thousand particles may well have none in a regime with less probability than this.
@@ -195,7 +195,13 @@ def leaping_pilot(program: Program, y: FloatArray) -> Pilot:
     """Run a bootstrap filter of another model: this one with very heavy-tailed noise."""
     structure = program.structure
     mixture = flat_mixture(structure, plain_features(structure, counts=False), len(y))
-    return _run(program, y, widely(mixture, _LEAPING), max(_size(structure), LEAPING_SIZE), 0)
+    return _run(
+        program,
+        y,
+        widely(mixture, _LATER._replace(leap=LEAP)),
+        max(_size(structure), LEAPING_SIZE),
+        0,
+    )
 
 
 def has_rare_regime(pilot: Pilot) -> bool:

@@ -6,21 +6,28 @@ data. Yet a path that creeps over may hold nearly all of the likelihood, and eac
 could set out is a mode. A filter whose state can leap shows that such states exist.
 """
 
+import dataclasses
+import math
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
 from sqmc.arguments import FloatArray
-from sqmc.compiler.calling import WEIGH
+from sqmc.compiler.calling import MOVE, WEIGH
+from sqmc.filtering.clouds import Weighted
 from sqmc.filtering.findings import Shift
 from sqmc.filtering.probing import Declined, attempt
 from sqmc.filtering.run import Proposal, Run
 from sqmc.filtering.twisting.pilots import (
+    LEAP,
     LEAPING_SIZE,
     Pilot,
     bootstrap_variances,
     leaping_pilot,
     why_not_piloted,
 )
+from sqmc.kernels.weights import normalise
 from sqmc.statespace.compilation.evaluator import Evaluator
 from sqmc.statespace.compilation.program import Program
 
@@ -46,10 +53,13 @@ def _increments(pilot: Pilot) -> FloatArray:
     return logsumexp(after, axis=1) - logsumexp(before, axis=1)
 
 
+def _counted(gains: Any) -> Any:
+    return np.clip(np.nan_to_num(gains) - _NOISE, -_NOISE, _LARGEST_GAIN)
+
+
 def _running_gain(gains: FloatArray, shrugged: NDArray[np.bool_]) -> FloatArray:
     """Return the greatest gain of any stretch that ends at each step (Page, 1954)."""
-    gains = np.where(shrugged, np.clip(np.nan_to_num(gains) - _NOISE, -_NOISE, _LARGEST_GAIN), 0.0)
-    totals = gains.cumsum()
+    totals = np.where(shrugged, _counted(gains), 0.0).cumsum()
     return totals - np.minimum.accumulate(np.minimum(totals, 0.0))
 
 
@@ -124,3 +134,51 @@ def follows(program: Program, y: FloatArray, proposal: Proposal, shift: Shift) -
         previous = run.particles.copy()
     stretches = np.split(steps, np.flatnonzero(np.diff(steps) > _GAP) + 1)
     return all(leads[stretch[-_GAP:]].sum() > 0 for stretch in stretches)
+
+
+@dataclasses.dataclass
+class Scout:
+    """The same search, one step at a time. Its particles leap only while there is a doubt."""
+
+    #: The mean of recent increments, how far those of the present stretch have fallen below it,
+    #: and what leaping has gained over that stretch.
+    usual: float = math.nan
+    fall: float = 0.0
+    gain: float = 0.0
+    #: (d, n), or None while there is no doubt.
+    particles: FloatArray | None = None
+
+    def finds_shift(self, run: Run, y: FloatArray, increment: float, ess: float) -> bool:
+        """Take in an untwisted run's latest step. Return whether a shift has just become clear."""
+        variance = run.cloud.weights.size / ess - 1
+        usual = increment if math.isnan(self.usual) else self.usual
+        fall = self.fall + min(usual - _USUAL_FALL - increment, _LARGEST_GAIN)
+        self.fall = min(max(fall, 0.0), _SHIFT_GAIN) if variance < _SHRUG else 0.0
+        if not (
+            self.gain
+            or self.fall > _LARGEST_GAIN
+            or (variance < _IGNORED and run.time <= _OPENING_STEPS)
+        ):
+            self.usual, self.particles = usual + (increment - usual) / _OPENING_STEPS, None
+            return False
+        if self.particles is None:
+            self.particles = Weighted(run.particles, run.weights).resized(LEAPING_SIZE).particles
+            return False
+        leapt, before = attempt(self._leap, run, self.particles, y), self.gain
+        if not isinstance(leapt, Declined) and variance < _SHRUG:
+            self.gain = max(before + float(_counted(leapt - increment)), 0.0)
+        return before < _SHIFT_GAIN <= self.gain
+
+    def _leap(self, run: Run, parents: FloatArray, y: FloatArray) -> float:
+        """Take a step as `leaping_pilot` does, and return its increment."""
+        evaluator, structure, time = run.evaluator, run.evaluator.structure, run.time - 1
+        generator = np.random.default_rng(time)
+        noise = np.sinh(LEAP * generator.standard_normal(parents.shape)) / LEAP
+        moved = evaluator.evaluate(MOVE, time, previous=parents, noise=noise)
+        states, weights = moved[structure.state_row : structure.density_row], np.empty(LEAPING_SIZE)
+        table = evaluator.evaluate(WEIGH, time, previous=parents, state=states, y=y)
+        increment, _ = normalise(np.fmax(table[structure.density_row], -np.inf), weights)
+        self.particles = states[
+            :, generator.choice(LEAPING_SIZE, LEAPING_SIZE, p=weights / weights.sum())
+        ]
+        return increment
