@@ -77,13 +77,14 @@ def _draw(
     defence: float,
 ) -> _Draws:
     evaluator, structure = mover.evaluator, mover.evaluator.structure
-    parents, z, spare = mover.deal(time, *(cloud or (None,)))
+    chances, ratios = cloud.protected() if cloud else (None, np.ones(0))
+    parents, z, spare = mover.deal(time, cloud.particles if cloud else None, chances)
     to_normals(z.ravel(), z.size)
     previous, features, log_prior = None, np.ones((1, parents.size)), np.zeros(parents.size)
     if cloud is not None:
         previous, (mean, var) = cloud.particles[:, parents], cloud.moments()
         offsets = (previous - mean[:, None])[var > 0] / np.sqrt(var[var > 0, None])
-        features = np.vstack([features, offsets])
+        features, log_prior = np.vstack([features, offsets]), np.log(ratios[parents])
     if proposal is not None:
         z = np.where(spare[0] < defence, z, proposal.gain @ features + proposal.root @ z)
         log_prior -= np.logaddexp(

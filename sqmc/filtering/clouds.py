@@ -12,9 +12,9 @@ from sqmc.compiler.calling import MOVE
 from sqmc.filtering.points import draw_points, fill_noise
 from sqmc.filtering.resample import resample, sort_particles
 from sqmc.filtering.run import Proposal, Run
-from sqmc.filtering.step import ESS, INCREMENT
 from sqmc.filtering.workspace import make_scratch
 from sqmc.interrupts import check_stop
+from sqmc.kernels.minorities import N_WORK_ROWS, protect_dissent
 from sqmc.kernels.noise import to_normals
 from sqmc.kernels.weights import normalise
 from sqmc.statespace.compilation.evaluator import Evaluator
@@ -46,6 +46,17 @@ class Weighted(NamedTuple):
         rows = np.arange(len(order))
         return self.particles[rows, order[rows, places]]
 
+    def protected(self) -> tuple[FloatArray, FloatArray]:
+        """Return chances to resample by that spare minorities, and the weights over the chances."""
+        chances, states = np.empty(self.weights.size), np.ascontiguousarray(self.particles)
+        with np.errstate(divide="ignore"):
+            logs = np.log(self.weights)
+        if not protect_dissent(states, logs, logs, np.empty((N_WORK_ROWS, logs.size))):
+            return self.weights, np.ones(logs.size)
+        normalise(logs, chances)
+        chances /= chances.sum()
+        return chances, self.weights / np.where(chances > 0, chances, 1.0)
+
     def resized(self, size: int, offset: float = 0.5) -> "Weighted":
         """Return a cloud of a given size, by adding copies of no weight or by resampling."""
         particles, weights = self
@@ -53,8 +64,9 @@ class Weighted(NamedTuple):
             padded = np.pad(particles, [(0, 0), (0, extra)], "edge")
             return Weighted(padded, np.pad(weights, (0, extra)))
         order, points = particles[0].argsort(), (np.arange(size) + offset) / size
-        chosen = order[np.searchsorted(weights[order].cumsum()[:-1], points, side="right")]
-        return Weighted(particles[:, chosen], np.full(size, 1 / size))
+        chances, ratios = self.protected()
+        chosen = order[np.searchsorted(chances[order].cumsum()[:-1], points, side="right")]
+        return Weighted(particles[:, chosen], ratios[chosen] / ratios[chosen].sum())
 
 
 class Mover:
@@ -122,38 +134,39 @@ class SparingRun:
         self.resampling_weights = np.ones(self.size)
         #: The estimate of the log-likelihood, with the look-ahead, at this step and the last.
         self.log_total = self._log_before = 0.0
-        self._inherited = np.ones(self.size)
+        #: The log weights that the latest particles have from parents that were not resampled.
+        self._inherited = np.zeros(self.size)
 
     def steps(self, y: FloatArray) -> Iterator[int]:
         """Yield each step's time, or stop at an observation that no particle can explain."""
-        cloud, summary = self.run.cloud, self.run.new_summaries(1, moments=False)
-        held = None
+        run, cloud = self.run, self.run.cloud
+        summary, work = run.new_summaries(1, moments=False), run.scratch.spare
+        held = np.zeros(self.size)
         for time in range(len(y)):
             check_stop()
-            self.run.advance(y[time : time + 1], summary)
+            run.advance(y[time : time + 1], summary)
+            self._inherited = held.take(cloud.ancestors[:-1])
+            carried = cloud.particles[time & 1, run.settings.dimension :]
+            ahead = carried[0] if len(carried) else 0.0
+            log_weights = cloud.log_weights + self._inherited + ahead
+            log_mean, ess = normalise(log_weights, cloud.weights)
             self._log_before = self.log_total
-            self.log_total += summary.item(INCREMENT)
-            weights, ess = cloud.weights.copy(), summary.item(ESS)
-            if held is not None:
-                self._inherited = held.take(cloud.ancestors[:-1])
-                weights *= self._inherited
-                ess = weights.sum() ** 2 / (weights @ weights)
-                self.log_total += math.log(weights.sum() / cloud.weights.sum())
-            elif time:
-                self._inherited = np.ones(self.size)
+            self.log_total += log_mean
             if self.log_total == -math.inf:
                 return
-            weights *= self.size / weights.sum()
-            self.resampling_weights = weights
+            self.resampling_weights = cloud.weights / cloud.weights.mean()
             yield time
+            if time + 1 == len(y):
+                return
             # A particle of no weight may be where the model is undefined, and must not move.
-            even = ess >= _RESAMPLE_BELOW * self.size and weights.min() > 1e-100
-            held = weights if even else None
-            cloud.weights[:] = 1.0 if even else weights
+            even = ess >= _RESAMPLE_BELOW * self.size and cloud.weights.min() > 1e-100
+            if even and not protect_dissent(run.particles, log_weights, log_weights.copy(), work):
+                held, cloud.log_weights[:], cloud.weights[:] = log_weights - log_mean, -ahead, 1.0
+            else:
+                held, cloud.log_weights[:] = np.zeros(self.size), log_weights - ahead
 
     def filtered(self) -> tuple[Weighted, float]:
         """Return the filtering law, without the look-ahead, and the log-likelihood up to here."""
         weights = np.empty(self.size)
-        log_weights = self.run.cloud.log_weights + np.log(self._inherited)
-        log_mean, _ = normalise(log_weights, weights)
+        log_mean, _ = normalise(self.run.cloud.log_weights + self._inherited, weights)
         return Weighted(self.run.particles, weights / weights.sum()), self._log_before + log_mean

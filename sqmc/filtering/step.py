@@ -25,6 +25,8 @@ from sqmc.filtering.points import draw_points, fill_noise
 from sqmc.filtering.resample import resample, sort_particles
 from sqmc.filtering.twisting.twist import Twist, allot, look_ahead, twist_noise
 from sqmc.filtering.workspace import Cloud, Scratch, Settings
+from sqmc.kernels.dense import add_multiple
+from sqmc.kernels.minorities import protect_dissent
 from sqmc.kernels.weights import normalise, weighted_moments
 
 #: Outcomes of a stage: it went well, the model raised, or it gave NaN or an infinite weight.
@@ -52,7 +54,9 @@ def advance(
     """
     n_particles = cloud.weights.size
     for row in range(len(y)):
-        step = _begin(settings, rows, first_time + row, y[row])
+        time = first_time + row
+        boosted = time > 0 and _favour(settings, cloud, scratch, twist, time)
+        step = _begin(settings, rows, time, y[row], boosted)
         draw_points(settings, scratch, step.time, step.n_noise, step.normal)
         if step.time > 0:
             if settings.quasi:
@@ -80,15 +84,40 @@ class Step(NamedTuple):
     #: How many random numbers a particle takes, and whether as normal variates.
     n_noise: int
     normal: bool
+    #: Whether resampling favours some parents beyond their weights and their look-ahead.
+    boosted: bool
 
 
 @inline
-def _begin(settings: Settings, rows: Rows, time: int, observation: Vector) -> Step:
+def _favour(
+    settings: Settings, cloud: Cloud, scratch: Scratch, twist: Twist | None, time: int
+) -> bool:
+    """Give some parents more than their share, if that is called for, and return whether it is.
+
+    This uses up the log weights. The children divide by the factors in ``scratch.log_boost``.
+    """
+    size, parents = settings.dimension, cloud.particles[(time - 1) & 1]
+    log_weights, weights, log_boost = cloud.log_weights, cloud.weights, scratch.log_boost
+    if twist is None:
+        copy(log_weights, log_boost, weights.size)
+        boosted = protect_dissent(parents, log_weights, log_boost, scratch.spare)
+    else:
+        boosted = allot(twist, parents[: size + 1], log_weights, log_boost, scratch.spare)
+    if boosted:
+        log_scale = normalise(log_weights, weights)[0] - normalise(log_boost, weights)[0]
+        for i in range(weights.size):
+            possible = log_weights[i] > -np.inf
+            log_boost[i] = log_boost[i] - log_weights[i] + log_scale if possible else 0.0
+    return boosted
+
+
+@inline
+def _begin(settings: Settings, rows: Rows, time: int, observation: Vector, boosted: bool) -> Step:
     n_present = load_observation(rows, observation)
     guided = (settings.guided if time else settings.guided_start) and n_present == observation.size
     normal = (settings.normal_move if time else settings.normal_start) and not guided
     n_noise = settings.n_uniforms if time else settings.n_initial_noise
-    return Step(time, n_present > 0, guided, n_noise, normal)
+    return Step(time, n_present > 0, guided, n_noise, normal, boosted)
 
 
 @inline
@@ -108,14 +137,14 @@ def _move(
     parents, states = cloud.particles[(time + 1) & 1], cloud.particles[time & 1]
     ancestors, log_weights = cloud.ancestors[start:], cloud.log_weights[start:]
     _gather(parents[:size], ancestors, rows.parents, count)
+    log_weights[:count] = 0.0
+    for i in range(count if step.boosted else 0):
+        log_weights[i] = -scratch.log_boost[ancestors[i]]
     if twist is None:
-        log_weights[:count] = 0.0
         fill_noise(settings, scratch, time, start, count, step.normal, rows.noise[: step.n_noise])
     else:
         _gather(parents[size:], ancestors, twist.carried, count)
-        log_ahead = twist.carried[0]
-        for i in range(count):
-            log_weights[i] = -log_ahead[i]
+        add_multiple(-1.0, twist.carried[0], log_weights, count)
         fill_noise(
             settings, scratch, time, start, count, step.normal, twist.normals[: step.n_noise]
         )
@@ -187,11 +216,6 @@ def _summarise(
         log_ahead, combined = states[size], scratch.items[0].view(np.float64)
         copy(cloud.log_weights, combined, weights.size)
         _add_log_weights(log_ahead, combined, weights.size)
-        # Whatever else favours a parent joins its look-ahead, which its children divide by.
-        log_boost = scratch.items[1].view(np.float64)
-        if allot(twist, step.time, states[:size], combined, log_boost, weights):
-            _add_log_weights(log_boost, combined, weights.size)
-            _add_log_weights(log_boost, log_ahead, weights.size)
         log_mean_ahead, ess = normalise(combined, weights)
         if with_moments:
             cloud.found_ahead[0] = log_mean_ahead - log_mean if log_mean > -np.inf else 0.0

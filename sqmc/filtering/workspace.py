@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from sqmc.compiler.kernel_types import Indices, Matrices, Matrix, Vector, Words
 from sqmc.kernels.cell_normals import normal_table
 from sqmc.kernels.hilbert import MAX_SORTED_DIMENSION
+from sqmc.kernels.minorities import N_WORK_ROWS
 from sqmc.kernels.scrambling import count_levels, prefix_tables
 from sqmc.kernels.sorting import COUNTS_SIZE
 from sqmc.statespace.structure import Structure
@@ -78,6 +79,10 @@ class Scratch(NamedTuple):
     normal_table: Matrix
     by_cell: Vector
     normals: Matrix
+    #: The log factor by which resampling has favoured each parent, if it has favoured any, and
+    #: rows for finding it.
+    log_boost: Vector
+    spare: Matrix
 
 
 _cached_tables = functools.lru_cache(maxsize=16)(prefix_tables)
@@ -85,7 +90,7 @@ _cached_tables = functools.lru_cache(maxsize=16)(prefix_tables)
 
 def bytes_needed(structure: Structure, n_particles: int) -> int:
     """Return an upper bound on the memory of one run."""
-    return n_particles * (48 * structure.dimension + 12 * structure.n_noise + 104)
+    return n_particles * (48 * structure.dimension + 12 * structure.n_noise + 144)
 
 
 def make_cloud(n_rows: int, n_particles: int) -> Cloud:
@@ -119,4 +124,6 @@ def make_scratch(structure: Structure, n_particles: int) -> Scratch:
         normal_table=table,
         by_cell=np.empty(table.shape[1]),
         normals=np.empty((structure.n_noise, n_particles if table.size else 0)),
+        log_boost=np.empty(n_particles),
+        spare=np.empty((N_WORK_ROWS, n_particles)),
     )

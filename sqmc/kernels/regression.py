@@ -122,10 +122,13 @@ def _inverse_root(matrix: Matrix) -> Matrix:
 def whitening(points: Matrix, weights: Vector) -> Matrix:
     """Return W such that ``W @ points`` has mean 0 and variance 1, but for its last row of ones.
 
-    The weights sum to 1. A variable that varies only among points of no weight keeps a narrow
-    scale, and one that does not vary at all becomes zero.
+    The weights sum to 1. A variable that varies only among points of next to no weight keeps a
+    narrow scale, and one that does not vary at all becomes zero.
     """
-    span, n_points = len(points) - 1, weights.size
+    span, n_points, weights = len(points) - 1, weights.size, weights.copy()
+    for i in range(n_points):  # A weight of 1e-200 would give a discrete variable that variance.
+        weights[i] = weights[i] if weights[i] > _RIDGE else 0.0
+    scale_to_one(weights)
     means, centred = np.empty(span), np.empty((span, n_points))
     for j in range(span):
         mean, own, row = weighted_total(points[j], weights), points[j], centred[j]
@@ -149,11 +152,15 @@ def whitening(points: Matrix, weights: Vector) -> Matrix:
 
 
 @kernel
-def least_squares(design: Matrix, responses: Matrix, weights: Vector) -> Matrix:
-    """Return C, (k, p), for which ``C @ design`` is nearest the responses, (k, N)."""
+def least_squares(design: Matrix, responses: Matrix, weights: Vector, n_last: int = 0) -> Matrix:
+    """Return C, (k, p), for which ``C @ design`` is nearest the responses, (k, N).
+
+    The first ``n_last`` rows of the design are a last resort: they get no share of what the other
+    rows can explain as well.
+    """
     normal = moments(design, design, weights)
     for j in range(len(normal)):
-        normal[j, j] += _RIDGE * (1 + normal[j, j])
+        normal[j, j] += (_JITTER if j < n_last else _RIDGE) * (1 + normal[j, j])
     inverse = _inverse_root(normal)
     return product(moments(responses, design, weights), product(transposed(inverse), inverse))
 

@@ -11,9 +11,9 @@ from sqmc.compiler.lifting import lift
 from sqmc.compiler.reductions import extremes, weighted_sum
 from sqmc.special import elementary
 
-MAX_GROUPS = 64
-#: Protected groups have this share of the particles among them, at the least.
-_PROTECTED_SHARE = 0.2
+#: A term that is added to a log weight, to be taken off later, stays under this. A greater one
+#: would round the weight itself away, and the likelihood with it.
+VAST = 1e10
 #: Tempering gives up here, and goes faster while the weight is all on about one point.
 _LEAST_POWER, _ONE_POINT = 1e-30, 1.5
 
@@ -88,32 +88,3 @@ def tempering_power(
         if reached >= min(ess, n_possible / 2) or power < _LEAST_POWER:
             return power
         power *= 0.5 if reached > _ONE_POINT else 0.125
-
-
-@lean_kernel
-def protect_groups(groups: Vector, log_weights: Vector, log_boost: Vector, work: Matrix) -> None:
-    """Raise ``log_boost`` so that each group that has any weight gets a fair least share.
-
-    ``groups`` numbers each particle's group, from 0 to `MAX_GROUPS` - 1. ``work`` has two rows of
-    at least that length.
-    """
-    top, mass = work[0, :MAX_GROUPS], work[1, :MAX_GROUPS]
-    top[:] = -np.inf
-    mass[:] = 0.0
-    for i in range(groups.size):
-        groups[i] = groups[i] if 0 <= groups[i] < MAX_GROUPS else 0.0
-        top[int(groups[i])] = max(top[int(groups[i])], log_weights[i] + log_boost[i])
-    for i in range(groups.size):
-        if log_weights[i] > -np.inf:
-            mass[int(groups[i])] += np.exp(log_weights[i] + log_boost[i] - top[int(groups[i])])
-    highest, total, n_groups = extremes(top)[1], 0.0, 0
-    for group in range(MAX_GROUPS):
-        if mass[group] > 0:
-            total += mass[group] * np.exp(top[group] - highest)
-            n_groups += 1
-    log_least = highest + np.log(_PROTECTED_SHARE * total / max(n_groups, 1))
-    for group in range(MAX_GROUPS):
-        shortfall = log_least - top[group] - np.log(mass[group])
-        mass[group] = shortfall if 0 < shortfall < np.inf else 0.0
-    for i in range(groups.size):
-        log_boost[i] += mass[int(groups[i])]

@@ -86,6 +86,15 @@ class AbsorbingSimulator(Absorbing):
         return where(u[0] < 0.01, 1.0, x)
 
 
+class Blurred(Absorbing):
+    """No two of its particles are equal, so resampling cannot tell that they all agree."""
+
+    n_uniforms = 2
+
+    def transition(self, t, x, u):
+        return where(u[0] < 0.01, 1.0, 1.0 * (x > 0.5)) + 1e-9 * u[1]
+
+
 class Growing(sqmc.Model):
     def initial(self):
         return LogNormal(1.0, 0.7)
@@ -301,7 +310,7 @@ def test_noise_beyond_what_a_uniform_can_hold_warns():
 def test_lost_mass_is_reported_however_many_particles_agree(n_particles):
     y = np.random.default_rng(1).standard_normal(100)
     y[20:35] += 2
-    careful = Estimator.checked(Absorbing(), y, 1, "sqmc", "twisted").plan()
+    careful = Estimator.checked(Blurred(), y, 1, "sqmc", "twisted").plan()
     plan = careful._replace(proposal=Proposal("bootstrap"))
     runs = plan.replicate(n_particles, 4, 1, Execution(1))
     estimate = pool(plan, runs, 0.95)

@@ -3,7 +3,8 @@ import pytest
 from scipy import special
 
 from sqmc.kernels import regression
-from sqmc.kernels.weights import log_sum_of_rows, protect_groups
+from sqmc.kernels.minorities import protect_groups
+from sqmc.kernels.weights import log_sum_of_rows
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -34,8 +35,8 @@ def test_the_log_of_a_sum_over_any_range(n_rows):
 
 
 def test_every_living_group_gets_a_share():
-    groups, boost = np.repeat([0.0, 1, 2, 3], 25), np.zeros(100)
+    groups = np.repeat([0.0, 1, 2, 3], 25)
     log_weights = np.repeat([0.0, -1, -900, -np.inf], 25)
-    protect_groups(groups, log_weights, boost, np.empty((2, 64)))
-    shares = special.softmax(log_weights + boost).reshape(4, 25).sum(axis=1)
+    protect_groups(groups, log_weights, np.empty((2, 64)))
+    shares = special.softmax(log_weights).reshape(4, 25).sum(axis=1)
     assert shares[0] / shares[1] == pytest.approx(np.e) and shares[2] > 0.05 and shares[3] == 0

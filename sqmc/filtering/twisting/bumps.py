@@ -121,11 +121,14 @@ def _fit_bump(points: Matrix, log_measure: Vector, log_values: Vector) -> Matrix
     whitener = whitening(points, weights)
     whitened = product(whitener, points)
     design, response = _products(whitened), np.zeros((1, n_points))
+    level = weighted_total(log_values, weights)
     for i in range(n_points):
-        response[0, i] = log_values[i] - log_mass if weights[i] > 0 else 0.0
-    form = np.zeros((span + 1, span + 1))
+        response[0, i] = log_values[i] - level if weights[i] > 0 else 0.0
+    # The square of a variable with two values is linear in it. Any curvature would fit the points,
+    # but the next step back would take it for real, so there must be none.
+    form, n_curved = np.zeros((span + 1, span + 1)), n_coefficients - span - 1
     for _ in range(_N_CORRECTIONS + 1):
-        _add_concave(form, least_squares(design, response, weights))
+        _add_concave(form, least_squares(design, response, weights, n_curved))
         fitted, log_fitted_mass = masses(log_measure, _log_bump(form, whitened))
         form[span, span] += 2 * (log_fitted_mass - log_mass)
         gaps = response[0]

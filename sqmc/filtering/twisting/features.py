@@ -7,7 +7,7 @@ from sqmc.arguments import FloatArray
 from sqmc.filtering.twisting.links import IDENTITY, LOG, ROOT, linked
 from sqmc.filtering.twisting.mixture import Features, Trace
 from sqmc.filtering.twisting.rotation import regress, standardised
-from sqmc.kernels.weights import MAX_GROUPS
+from sqmc.kernels.minorities import MAX_GROUPS
 from sqmc.statespace.structure import Structure
 
 #: Links are chosen from this many steps of a pilot.

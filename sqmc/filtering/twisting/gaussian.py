@@ -249,8 +249,6 @@ def look_ahead(
 
 
 @inline
-def allot(
-    twist: Gaussian, time: int, states: Matrix, log_weights: Vector, out: Vector, _: Vector
-) -> bool:
-    """Say that resampling follows the weights."""
+def allot(twist: Gaussian, parents: Matrix, log_weights: Vector, out: Vector, _: Matrix) -> bool:
+    """Say that resampling follows the weights: Gaussian noise has no absorbing state."""
     return False

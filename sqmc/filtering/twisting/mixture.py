@@ -112,6 +112,8 @@ class Work(NamedTuple):
     zeta: Matrix
     #: (3, width)
     spare: Matrix
+    #: (1,): the share of this step's draws that pick a bump at random.
+    at_random: Vector
 
 
 class Mixture(NamedTuple):
@@ -166,17 +168,20 @@ class Mixture(NamedTuple):
             means=aligned_zeros(n_bumps, rank, width),
             zeta=aligned_zeros(rank, width),
             spare=aligned_zeros(3, width),
+            at_random=np.full(1, self.exploration.share),
         )
         normals = aligned_zeros(self.bumps.reflections.shape[2], width)
         carried = aligned_zeros(self.n_carried, width)
         return self._replace(work=work, normals=normals, carried=carried)
 
 
+#: Smooth bumps misjudge a regime or an absorbing state, so there half the draws ignore them.
+AMONG_DISCRETE = Exploration(share=0.5, power=1.0, ess=0.0)
 #: Every bump keeps a sliver of the draws, so that q is never zero.
 _NO_EXPLORATION = Exploration(share=1e-12, power=1.0, ess=0.0)
 _EMPTY = {n_axes: np.zeros((0,) * n_axes) for n_axes in (1, 2, 3)}
 _NO_TRACE = Trace(*(_EMPTY[n_axes] for n_axes in (3, 3, 3, 2, 2, 3)))
-_NO_WORK = Work(*(_EMPTY[n_axes] for n_axes in (2, 1, 2, 2, 2, 2, 2, 3, 2, 2)))
+_NO_WORK = Work(*(_EMPTY[n_axes] for n_axes in (2, 1, 2, 2, 2, 2, 2, 3, 2, 2, 1)))
 
 
 def twisted_rank(structure: Structure) -> int:

@@ -13,7 +13,7 @@ from sqmc.filtering.findings import Saturation
 from sqmc.filtering.pacing import pieces
 from sqmc.filtering.twisting import mixture_pass
 from sqmc.filtering.twisting.bumps import MAX_BUMPS
-from sqmc.filtering.twisting.mixture import Exploration, Mixture, flat_mixture
+from sqmc.filtering.twisting.mixture import AMONG_DISCRETE, Mixture, flat_mixture
 from sqmc.filtering.twisting.mixture_pass import (
     FLAT_SHARE,
     MISFIT,
@@ -47,13 +47,11 @@ _PILOT_DEFENCE = 0.03
 #: In the end it has the first of these shares where single bumps fit well, and up to the second
 #: otherwise: its draws add noise, which only matters beside a nearly perfect fit.
 _LEAST_DEFENCE, _MOST_DEFENCE = 0.001, 0.05
-#: Pilots that slipped have met a mode that the bumps may not hold. In few dimensions, this share
-#: lets the runs themselves find it.
-_ERRATIC_DEFENCE = 0.3
 #: It grows by the mean misfit above the first, and by the second times the share of mixed steps.
 _NEARLY_PERFECT, _MIXED_DEFENCE = 0.04, 0.1
-#: A bump may drive every particle out of a discrete regime, so half the draws ignore the fit.
-_AMONG_REGIMES = Exploration(share=0.5, power=1.0, ess=0.0)
+#: Where a step's fit rests on few particles, it gives way to the transition by this share. In few
+#: dimensions that lets the runs themselves find a mode that the bumps lack.
+_UNSETTLED_DEFENCE = 0.3
 #: A step is out of the uniforms' reach if this share of a pilot's particles is.
 _SATURATED_SHARE = 0.2
 
@@ -74,7 +72,7 @@ class _Fit(NamedTuple):
     #: (T, columns): what the backward pass found at each step.
     report: FloatArray
 
-    def defended(self, least_share: float) -> Mixture:
+    def defended(self, least_share: float | FloatArray) -> Mixture:
         return self.mixture.with_flat_share(np.maximum(self.report[:, FLAT_SHARE], least_share))
 
 
@@ -119,14 +117,12 @@ def fit_mixture(program: Program, y: FloatArray, pilot: Pilot, ahead: bool) -> F
             break
     else:  # The last fit is untried, and rounds that do not settle can swing.
         fit = best_fit
-    later = np.array(logliks[1:])
-    erratic = (later < np.maximum.accumulate(logliks)[1:] - _SLIP).any()
-    few = pilot.features.links.size <= _MIXED_SPAN
-    twist = fit.defended(_ERRATIC_DEFENCE if erratic and few else _defence(fit))
+    unsettled = (fit.report[:, POWER] < RELIABLE_POWER) & (max_bumps > 1)
+    twist = fit.defended(np.where(unsettled, _UNSETTLED_DEFENCE, _defence(fit)))
     if rare:  # A bump is flat across the step in the noise that leads there, so it cannot steer.
-        twist = widely(twist, _AMONG_REGIMES)
+        twist = widely(twist, AMONG_DISCRETE)
     elif pilot.features.regime.size:
-        twist = twist._replace(exploration=_AMONG_REGIMES)
+        twist = twist._replace(exploration=AMONG_DISCRETE)
     misfit = float(fit.report[:, UNTWISTED_MISFIT].max())
     findings = [Saturation(int(saturated.argmax()))] if saturated.max() >= _SATURATED_SHARE else []
     return FittedMixture(twist, tuple(logliks), misfit, tuple(findings))

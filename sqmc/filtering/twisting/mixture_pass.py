@@ -20,6 +20,7 @@ from sqmc.filtering.twisting.links import apply_link
 from sqmc.filtering.twisting.mixture import FLAT, Mixture
 from sqmc.filtering.twisting.mixture_step import set_bumps, set_densities, set_offsets
 from sqmc.kernels.dense import add_multiple
+from sqmc.kernels.minorities import N_WORK_ROWS, protect_dissent
 from sqmc.kernels.regression import (
     eigen,
     least_squares,
@@ -33,7 +34,7 @@ from sqmc.kernels.regression import (
     whitening,
     with_ones,
 )
-from sqmc.kernels.weights import log_sum_of_rows
+from sqmc.kernels.weights import VAST, log_sum_of_rows
 
 #: Columns of the pass's report: the power to which the weights were tempered, the flat bump
 #: that suits the pilot best, and the variance of the weights with the proposal and without it.
@@ -165,7 +166,7 @@ def _set_bump(
         copy(gain[j], bumps.gain[time, k, j], len(integral))
         sd = precisions[j] ** -0.5
         bumps.sd[time, k, j] = sd
-        bumps.width[time, k, j] = sd * (1 + _WIDENING * (1 - sd * sd))
+        bumps.width[time, k, j] = max(sd * (1 + _WIDENING * (1 - sd * sd)), 1 / VAST)
     bumps.number[time] += total < -NOTHING
 
 
@@ -210,16 +211,28 @@ def _centre(mixture: Mixture, time: int, zeta: Matrix, weights: Vector) -> tuple
 def _assess(
     mixture: Mixture, time: int, rank: int, log_measure: Vector, log_values: Vector, report: Vector
 ) -> float:
-    """Report the flat share with the least misfit. Return the bumps' log mean integral."""
+    """Report the flat share with the least misfit. Return the bumps' log mean integral.
+
+    A bump that was fitted to the foot of a slope may rise far above the function, out where no
+    particle has been, and would then draw all the parents to itself. So one that has under
+    1 / sqrt(N) of its mass among the particles is shrunk by the square of the shortfall. It gives
+    way to those that the pilot has seen, and the next pilot still tries it.
+    """
     work, n_bumps, n_points = mixture.work, mixture.bumps.number[time], log_measure.size
-    log_integral = _log_integral(mixture, time, mixture.trace.before[time], rank)
+    log_fitted = _log_integral(mixture, time, mixture.trace.before[time], rank)
     flat, log_total = masses(log_measure, np.zeros(n_points))
-    log_mass = masses(log_measure, log_integral)[1]
-    log_terms = work.terms[:n_bumps].copy()
+    log_integrals = work.terms[:n_bumps].copy()
     set_densities(mixture, time, rank, n_points)
-    _add(log_terms, work.terms[:n_bumps])
-    log_sum_of_rows(log_terms, log_integral, work.spare[0], n_points)
-    fitted, _ = masses(log_measure, log_integral)
+    _add(work.terms[:n_bumps], log_integrals)
+    log_sum_of_rows(work.terms[:n_bumps], log_fitted, work.spare[0], n_points)
+    fitted, _ = masses(log_measure, log_fitted)
+    log_mass = -np.inf
+    for k in range(1, n_bumps):
+        log_claimed = masses(log_measure, log_integrals[k])[1]
+        log_seen = masses(log_measure, work.terms[k])[1] + 0.5 * np.log(n_points)
+        penalty = 2 * max(log_claimed - log_seen, 0.0)
+        mixture.bumps.form[time, k, -1, -1] += 2 * penalty
+        log_mass = np.logaddexp(log_mass, log_claimed - penalty)
     target, _ = masses(log_measure, log_values)
     report[UNTWISTED_MISFIT] = chi_square(target, flat, flat, 0.0)
     report[MISFIT] = np.inf
@@ -235,8 +248,12 @@ def _assess(
 def _fit_step(
     mixture: Mixture, time: int, zeta: Matrix, log_values: Vector, aims: Aims, report: Vector
 ) -> None:
-    bumps, log_measure = mixture.bumps, mixture.trace.log_predictive[time]
+    bumps, log_measure = mixture.bumps, mixture.trace.log_predictive[time].copy()
     n_points = log_values.size
+    # Resampling sees to a minority's share. Bumps that had to outweigh an absorbing state by a
+    # factor of e^20 would be too steep for the survivors beside it.
+    work = np.empty((N_WORK_ROWS, n_points))
+    protect_dissent(mixture.trace.seen[time], log_measure, log_measure, work)
     weights, power = tempered(log_measure, log_values, _ESS_SHARE * n_points, aims.power)
     inputs, values = _centre(mixture, time, zeta, weights)
     soft_measure, soft_values = np.empty(n_points), np.empty(n_points)

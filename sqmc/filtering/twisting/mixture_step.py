@@ -7,19 +7,14 @@ from sqmc.compiler.jit import inline, lean_kernel
 from sqmc.compiler.kernel_types import Matrix, Vector
 from sqmc.compiler.reductions import extremes
 from sqmc.filtering.twisting.links import apply_link
-from sqmc.filtering.twisting.mixture import FLAT, Mixture, Work
+from sqmc.filtering.twisting.mixture import AMONG_DISCRETE, FLAT, Mixture, Work
 from sqmc.kernels.dense import add_multiple
+from sqmc.kernels.minorities import MAX_GROUPS, protect_dissent, protect_groups
 from sqmc.kernels.noise import to_normals, to_uniforms
-from sqmc.kernels.weights import (
-    MAX_GROUPS,
-    log_sum_of_rows,
-    protect_groups,
-    relative_weight,
-    tempering_power,
-)
+from sqmc.kernels.weights import VAST, log_sum_of_rows, relative_weight, tempering_power
 from sqmc.maths import exp, log, sqrt
 
-#: Offsets are cut here so that their squares stay finite.
+#: A pilot's states are cut off here, so that their squares stay finite.
 _FARTHEST = 1e100
 _LARGEST_SCALE = 1e6
 #: The uniform that a normal variate of 1 stands for.
@@ -43,7 +38,7 @@ def set_offsets(mixture: Mixture, time: int, features: Matrix, count: int) -> No
     for j in range(span):
         offsets, centre = work.offsets[j], bumps.centre[time, j]
         for i in range(count):
-            offsets[i] = max(min(offsets[i] - centre, _FARTHEST), -_FARTHEST)
+            offsets[i] -= centre
 
 
 @lean_kernel
@@ -69,6 +64,16 @@ def set_bumps(mixture: Mixture, time: int, rank: int, count: int) -> None:
                 add_multiple(gain[m], work.offsets[m], mean, count)
         if mixture.features.scaled and k != FLAT:
             _rescale(work, k, bumps.sd[time, k, 0] ** 2, count)
+        if k != FLAT:  # However wild the fit, rounding must spare the weights and the draws.
+            _confine(term, VAST, count)
+            for j in range(rank):
+                _confine(work.means[k, j], VAST**0.5, count)
+
+
+@inline
+def _confine(values: Vector, limit: float, count: int) -> None:
+    for i in range(count):
+        values[i] = min(values[i], limit) if values[i] > -limit else -limit
 
 
 @inline
@@ -114,7 +119,7 @@ def set_densities(mixture: Mixture, time: int, rank: int, count: int) -> None:
 @inline
 def _set_shares(mixture: Mixture, n_bumps: int, count: int) -> None:
     """Set the probability of each bump, given the terms log I_k."""
-    work, at_random = mixture.work, mixture.exploration.share
+    work, at_random = mixture.work, mixture.work.at_random[0]
     top, total = work.spare[0], work.spare[1]
     copy(work.terms[0], top, count)
     for k in range(1, n_bumps):
@@ -329,37 +334,32 @@ def _number_cells(states: Matrix, log_weights: Vector, least: float, cells: Vect
 
 @lean_kernel
 def allot(
-    mixture: Mixture,
-    time: int,
-    states: Matrix,
-    log_weights: Vector,
-    log_boost: Vector,
-    spare: Vector,
+    mixture: Mixture, parents: Matrix, log_weights: Vector, log_chances: Vector, work: Matrix
 ) -> bool:
-    """Set the log factors by which resampling departs from the weights. Return False if none.
+    """Add the look-ahead to the log weights, and set the log chances. Return whether they differ.
 
     A pilot flattens its weights. Any run keeps some particles in each discrete regime, since one
     that looks hopeless now may be the only one that can explain later data. A first pilot does
     that for each part of the state space, as a weighted ensemble does (Huber and Kim, 1996).
     """
-    exploration, regime, n_particles = mixture.exploration, mixture.features.regime, spare.size
-    if time + 1 == len(mixture.bumps.number):  # No later step would take the factors off again.
-        return False
-    if exploration.power == 1 and regime.size == 0:
-        return False
-    power = exploration.power
-    if power < 1:
-        power = tempering_power(log_weights, power, exploration.ess * n_particles, log_boost, spare)
-    top = extremes(log_weights)[1]
-    for i in range(n_particles):
-        possible = log_weights[i] > -np.inf
-        log_boost[i] = (power - 1) * (log_weights[i] - top) if possible else 0.0
+    exploration, regime, groups = mixture.exploration, mixture.features.regime, work[0]
+    states, log_ahead, count = parents[:-1], parents[-1], groups.size
+    for i in range(count):
+        log_chances[i] = log_weights[i] + log_ahead[i]
+    # The filter's own minorities are kept as well, in case the look-ahead misjudges them.
+    dissent = protect_dissent(states, log_weights, log_chances, work)
+    dissent |= protect_dissent(states, log_chances, log_chances, work)
+    add_multiple(1.0, log_ahead, log_weights, count)
+    mixture.work.at_random[0] = AMONG_DISCRETE.share if dissent else exploration.share
     if exploration.depth > 0:
-        _number_cells(states, log_weights, top - exploration.depth, spare)
-        protect_groups(spare, log_weights, log_boost, mixture.work.spare)
+        _number_cells(states, log_chances, extremes(log_chances)[1] - exploration.depth, groups)
     elif regime.size:
-        spare[:] = regime[-1]
+        groups[:] = regime[-1]
         for j in range(len(states)):
-            add_multiple(regime[j], states[j], spare, n_particles)
-        protect_groups(spare, log_weights, log_boost, mixture.work.spare)
-    return True
+            add_multiple(regime[j], states[j], groups, count)
+    if exploration.power < 1:
+        tempering_power(log_chances, exploration.power, exploration.ess * count, work[1], work[2])
+        copy(work[1], log_chances, count)
+    if exploration.depth > 0 or regime.size:
+        protect_groups(groups, log_chances, mixture.work.spare)
+    return dissent or exploration.power < 1 or regime.size > 0

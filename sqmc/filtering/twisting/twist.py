@@ -13,5 +13,5 @@ Twist: TypeAlias = Gaussian | Mixture
 twist_noise = by_class({Gaussian: gaussian.twist_noise, Mixture: mixture_step.twist_noise})
 #: Sets what a block's states carry into the next step, their log look-ahead first.
 look_ahead = by_class({Gaussian: gaussian.look_ahead, Mixture: mixture_step.look_ahead})
-#: Sets the log factors, if there are any, by which resampling departs from the weights.
+#: Says whether parents are drawn by other chances than weight x look-ahead, and sets both if so.
 allot = by_class({Gaussian: gaussian.allot, Mixture: mixture_step.allot})
