@@ -11,8 +11,7 @@ from sqmc.compiler.jit import inline, lean_kernel
 from sqmc.compiler.kernel_types import Matrix, Vector
 from sqmc.compiler.reductions import extremes, weighted_sum
 from sqmc.kernels.dense import add_multiple
-from sqmc.kernels.weights import VAST, normalise
-from sqmc.maths import log
+from sqmc.kernels.weights import VAST, normalise, vector_log
 
 MAX_GROUPS, N_WORK_ROWS = 64, 4
 #: Minorities have about this share of the particles among them, at the least.
@@ -75,7 +74,7 @@ def protect_dissent(states: Matrix, log_weights: Vector, log_chances: Vector, wo
     normalise(log_chances, weights)
     top, factor = extremes(log_chances)[1], weighted_sum(weights, weights, 0.0, 0) / n_minorities
     for i in range(n_particles):
-        raised = top + log(weights[i] + factor * extra[i])
+        raised = top + vector_log(weights[i] + factor * extra[i])
         log_chances[i] = raised if extra[i] > 0 else log_chances[i]
     return True
 

@@ -19,7 +19,8 @@ _LEAST_POWER, _ONE_POINT = 1e-30, 1.5
 
 
 @lift(elementary.log)
-def _log(x: Any) -> Any:
+def vector_log(x: Any) -> Any:
+    """Return a logarithm, in a form that vectorises."""
     return np.log(x)
 
 
@@ -65,7 +66,7 @@ def log_sum_of_rows(logs: Matrix, result: Vector, top: Vector, count: int) -> No
             result[i] = result[i] * smaller + 1.0 if row[i] > top[i] else result[i] + smaller
             top[i] = max(top[i], row[i])
     for i in range(count if len(logs) > 1 else 0):
-        top[i] += _log(result[i])
+        top[i] += vector_log(result[i])
     copy(top, result, count)
 
 
