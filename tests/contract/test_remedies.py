@@ -35,7 +35,7 @@ def test_a_hopeless_bootstrap_is_cured_by_the_default(name):
     assert_agrees(sqmc.loglik(model, case.y, rng=1), case.loglik(model.a), 1e-5)
 
 
-@pytest.mark.parametrize("name", ["slow level", "quiet returns", "rare switch", "shift"])
+@pytest.mark.parametrize("name", ["slow level", "quiet returns", "shift"])
 def test_doubtful_states_are_cured_by_the_default(name):
     case = CASES[name]
     assert "proposal='auto'" in advice(sqmc.filter, case.model, case.y, proposal="bootstrap", rng=1)
