@@ -236,6 +236,23 @@ class SureStart(sqmc.Model):
         return Mixture((0.9, 0.1), Normal(x, self.a), Normal(0.0, 10.0))
 
 
+class EqualRegimes(sqmc.Model):
+    """A linear simulator, with a regime that seldom changes and that makes no difference."""
+
+    a: float = _scale(0.3)
+    noise: np.ndarray = sqmc.param((0.6, 0.6), fixed=True)
+
+    def initial(self):
+        return Independent(Normal(0.0, 1.0), Categorical((0.5, 0.5)))
+
+    def transition(self, t, x, u):
+        regime = x[1] + u.draw(Binomial(1, 0.003)) * (1 - 2 * x[1])
+        return u.draw(Normal(0.8 * x[0], self.noise[int(regime)])), regime
+
+    def observation(self, t, x):
+        return Normal(x[0], self.a)
+
+
 class Outbreak(sqmc.Model):
     a: float = _scale(0.3)
 
@@ -327,6 +344,13 @@ CASES = {
         ),
         _seen(lambda a, x: (x * x / 20, a)),
         varies=True,
+    ),
+    "equal regimes": Case(
+        EqualRegimes(),
+        _noise(30, 3),
+        (0.3, 1.6),
+        np.linspace(-7, 7, 120),
+        *(_normal_start(1.0), _walk(0.6, 0.8), _LEVEL),
     ),
     "shift": _robust(Robust()),
     "shift in a pair": _robust(RobustPair()),

@@ -24,6 +24,8 @@ _FEW_PARTICLES = 64
 _STRETCH, _N_STRETCHES, _FEWEST_RUNS, _MOST_RUNS = 5, 16, 2, 8
 #: Means differ if they are this many standard errors apart.
 _SIGNIFICANT = 3.0
+#: Runs with more variance than this are of little use, and so skewed that a few cannot measure it.
+USELESS_VARIANCE = 4.0
 
 
 class Trial(NamedTuple):
@@ -43,15 +45,21 @@ class Trial(NamedTuple):
 
     def beats(self, other: "Trial", factor: float) -> bool:
         """Whether this has ``factor`` times less variance, and has not bought it with lost mass."""
+        if min(self.variance, other.variance) > USELESS_VARIANCE:  # Noise lowers the typical run.
+            return bool(np.median(self.logliks) > np.median(other.logliks))
         if self.is_above(other) or other.is_above(self):
             return self.is_above(other)
         return factor * self.variance < other.variance
 
 
-def try_out(program: Program, y: FloatArray, proposal: Proposal) -> Trial:
+def try_out(program: Program, y: FloatArray, proposal: Proposal, thorough: bool = False) -> Trial:
     """Run a proposal a few times."""
     starts = np.arange(0, len(y), _STRETCH)
-    n_runs = min(max(1 + _N_STRETCHES // len(starts), _FEWEST_RUNS), _MOST_RUNS)
+    n_runs = (
+        _MOST_RUNS
+        if thorough
+        else min(max(1 + _N_STRETCHES // len(starts), _FEWEST_RUNS), _MOST_RUNS)
+    )
     runs = (
         Run(program, _N_PARTICLES, "sqmc", proposal, derive_seed(_SEED, i)) for i in range(n_runs)
     )

@@ -120,6 +120,8 @@ MAY_WARN = {
     "quiet returns": [online],
     "shift": [online],
     "shift in a pair": [online],
+    # Few lineages outlast the zeros, so the paths before them are in doubt.
+    "extinction": [smooth],
     # That the initial law conflicts with the data is also true, and worth saying.
     "start out of reach": [online, fit],
 }

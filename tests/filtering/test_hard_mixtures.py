@@ -16,14 +16,15 @@ from sqmc.filtering.step import INCREMENT
 from sqmc.kernels.minorities import N_WORK_ROWS, protect_dissent
 from sqmc.statespace.data import prepare
 from tests import hard_mixtures as hard
-from tests.cases import SIGMAS
+from tests.cases import SIGMAS, assert_agrees
+from tests.hard_cases import CASES
 
 pytestmark = pytest.mark.filterwarnings("error::sqmc.ReliabilityWarning")
 
 SURVIVALS = [hard.infection, hard.latent, hard.biomass, hard.drift]
 
 
-def assert_right(case, proposal="twisted", greatest_error=0.15):
+def assert_right(case, proposal="auto", greatest_error=0.15):
     estimate = sqmc.loglik(case.model, case.y, proposal=proposal, rng=0)
     assert estimate.stderr < greatest_error
     # The slack is the error of a grid or a branching process.
@@ -51,7 +52,7 @@ def test_equal_regimes_on_the_seal(reference_data, switch, swap):
 
 @pytest.mark.parametrize("seed", range(8))
 def test_equal_regimes_on_simulated_tracks(seed):
-    assert_right(hard.simulated_track(seed, switch=seed % 5, swap=seed % 2))
+    assert_right(hard.simulated_track(seed, switch=seed % 5, swap=seed % 2), "twisted")
 
 
 @pytest.mark.parametrize("seed", [11, 13, 18])
@@ -62,6 +63,13 @@ def test_unequal_regimes(seed):
 @pytest.mark.parametrize("n_steps, seed", [(300, 1), (300, 6), (1000, 2), (1000, 3)])
 def test_a_long_series_with_two_modes(n_steps, seed):
     assert_right(hard.toy(n_steps, seed))
+
+
+@pytest.mark.parametrize("seed", [8, 12, 13, 29, 31, 55])
+def test_a_mode_that_needs_an_unlikely_move_gets_a_bump(seed):
+    case = CASES["mirrored modes"]
+    y = np.random.default_rng(seed).permutation(case.y)
+    assert_agrees(sqmc.loglik(case.model, y, rng=1), case.loglik(case.model.a, y), 1e-5)
 
 
 def test_the_exact_answers_are_the_known_ones():

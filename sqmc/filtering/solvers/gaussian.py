@@ -10,6 +10,7 @@ from sqmc.filtering.run import Proposal
 from sqmc.filtering.solvers.piloted import PARTICLE_GOALS, MixtureTwist, unless_followed
 from sqmc.filtering.solvers.plans import Plan
 from sqmc.filtering.solvers.problem import Goal, Problem, Solver
+from sqmc.filtering.trials import USELESS_VARIANCE
 from sqmc.filtering.twisting.gaussian_fit import (
     Settled,
     approximate,
@@ -69,8 +70,6 @@ class UnprovenTwist(Solver):
     """The bumps that the scan had doubts of, where pilots have found nothing that works."""
 
     name, goals, requests = "unproven twist", PARTICLE_GOALS, ("auto", "twisted")
-    #: A plan with this much variance in trials is of less use than one that may miss mass.
-    useless_variance: float = 4.0
     #: Bumps must be this much better than a plan that pilots have vetted, and may be this much
     #: worse than one that they have not.
     doubt: float = 32.0
@@ -81,7 +80,7 @@ class UnprovenTwist(Solver):
         if proposal is None or shortfall is None:
             return Declined()
         if best and vetted and not problem.shift:  # noqa: SIM102, as the second test costs a trial
-            if problem.trial(best).variance < self.useless_variance:
+            if problem.trial(best).variance < USELESS_VARIANCE:
                 return Declined()
         handicap = self.doubt if vetted else 1 / self.doubt
         plan = problem.offer(self, proposal, "", piloted=vetted, handicap=handicap)

@@ -11,7 +11,7 @@ from sqmc.filtering.findings import Finding, Shift
 from sqmc.filtering.probing import Declined, attempt
 from sqmc.filtering.run import Proposal
 from sqmc.filtering.solvers.plans import Anchor, Plan
-from sqmc.filtering.trials import Trial, try_out
+from sqmc.filtering.trials import USELESS_VARIANCE, Trial, try_out
 from sqmc.filtering.twisting.diffuse import NARROW, WIDE, Located, locate
 from sqmc.filtering.twisting.gaussian_fit import (
     FittedGaussian,
@@ -59,7 +59,7 @@ class Problem:
     declined: dict[str, Declined] = dataclasses.field(default_factory=dict)
     #: What is known to threaten any particles, whatever their proposal.
     findings: list[Finding] = dataclasses.field(default_factory=list)
-    _trials: dict[int, Trial] = dataclasses.field(default_factory=dict)
+    _trials: dict[tuple[int, bool], Trial] = dataclasses.field(default_factory=dict)
 
     def offer(self, solver: "Solver", proposal: Proposal, reason: str, **fields: Any) -> Plan:
         """Return a solver's plan for this problem."""
@@ -129,20 +129,21 @@ class Problem:
             return None
         return shift_in_pilot(self.narrowly_placed, self.y, self.pilot)
 
-    def trial(self, plan: Plan) -> Trial:
+    def trial(self, plan: Plan, thorough: bool = False) -> Trial:
         """Return how a plan does in a few small runs. An error is a likelihood of zero."""
-        if id(plan.proposal) not in self._trials:
-            trial = attempt(try_out, self.program, self.y, plan.proposal)
+        if (key := (id(plan.proposal), thorough)) not in self._trials:
+            trial = attempt(try_out, self.program, self.y, plan.proposal, thorough)
             if isinstance(trial, Declined):
                 trial = Trial(plan.proposal, (-math.inf,), math.inf)
-            self._trials[id(plan.proposal)] = trial
-            self.evidence += trial.logliks
-        return self._trials[id(plan.proposal)]
+            self._trials[key] = trial
+            self.evidence += trial.logliks * (not thorough)
+        return self._trials[key]
 
     def prefers(self, challenger: Plan, holder: Plan) -> bool:
         """Whether trials favour one plan over another, once their handicaps are allowed for."""
+        noisy = min(self.trial(challenger).variance, self.trial(holder).variance) > USELESS_VARIANCE
         factor = challenger.handicap / holder.handicap
-        return self.trial(challenger).beats(self.trial(holder), factor)
+        return self.trial(challenger, noisy).beats(self.trial(holder, noisy), factor)
 
 
 class Solver:

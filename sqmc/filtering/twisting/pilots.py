@@ -186,8 +186,9 @@ def later_pilot(program: Program, y: FloatArray, mixture: Mixture, number: int) 
     """Run a pilot that follows a fit, but gives every bump some draws."""
     size, exploration = _size(program.structure), _LATER
     several = (mixture.bumps.number > 2).any()
-    if several and _is_gridded(program.structure, mixture):  # A minor mode must stay in view.
-        size, exploration = 2 * size, _LATER._replace(depth=_LATER_DEPTH)
+    # A minor mode must stay in view, with enough particles in its few cells to fit a bump to.
+    if several and _is_gridded(program.structure, mixture):
+        size, exploration = max(size, _FIRST_SIZE), _LATER._replace(depth=_LATER_DEPTH)
     return _run(program, y, widely(mixture, exploration), size, number)
 
 
