@@ -53,16 +53,11 @@ class Trial(NamedTuple):
 
 
 def try_out(program: Program, y: FloatArray, proposal: Proposal, thorough: bool = False) -> Trial:
-    """Run a proposal a few times."""
-    starts = np.arange(0, len(y), _STRETCH)
-    n_runs = (
-        _MOST_RUNS
-        if thorough
-        else min(max(1 + _N_STRETCHES // len(starts), _FEWEST_RUNS), _MOST_RUNS)
-    )
-    runs = (
-        Run(program, _N_PARTICLES, "sqmc", proposal, derive_seed(_SEED, i)) for i in range(n_runs)
-    )
+    """Run a proposal a few times. ``thorough`` runs are larger, as some faults grow with N."""
+    starts, size = np.arange(0, len(y), _STRETCH), _N_PARTICLES * (4 if thorough else 1)
+    fewest = _FEWEST_RUNS * (2 if thorough else 1)
+    n_runs = min(max(1 + _N_STRETCHES // len(starts), fewest), _MOST_RUNS)
+    runs = (Run(program, size, "sqmc", proposal, derive_seed(_SEED, i)) for i in range(n_runs))
     with np.errstate(all="ignore"):
         parts = np.array([np.add.reduceat(run.over(y)[:, INCREMENT], starts) for run in runs])
         variance = np.nan_to_num(parts.var(axis=0, ddof=1).sum(), nan=np.inf, posinf=np.inf)

@@ -119,7 +119,8 @@ MAY_WARN = {
     "slow level": [online],
     "quiet returns": [online],
     "shift": [online],
-    "shift in a pair": [online],
+    # At the step where the exact filter gives up on outliers, its law has two distant modes.
+    "shift in a pair": [online, filter],
     # Few lineages outlast the zeros, so the paths before them are in doubt.
     "extinction": [smooth],
     # That the initial law conflicts with the data is also true, and worth saying.

@@ -142,6 +142,7 @@ class Problem:
     def prefers(self, challenger: Plan, holder: Plan) -> bool:
         """Whether trials favour one plan over another, once their handicaps are allowed for."""
         noisy = min(self.trial(challenger).variance, self.trial(holder).variance) > USELESS_VARIANCE
+        noisy &= self.anchor is None  # Far from an anchor, the likelihood seldom matters.
         factor = challenger.handicap / holder.handicap
         return self.trial(challenger, noisy).beats(self.trial(holder, noisy), factor)
 
