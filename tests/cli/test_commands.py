@@ -27,7 +27,7 @@ def test_loglik_of_the_nile(shell):
     assert found["value"] == pytest.approx(-641.585578, abs=1e-6)
     assert found["low"] < found["value"] < found["high"]
     expected = {"level": 0.9, "n_obs": 100, "n_missing": 0, "n_particles": 64, "n_replicates": 4}
-    expected |= {"seed": 3, "warnings": [], "proposal": "twisted", "columns": ["volume"]}
+    expected |= {"seed": 3, "warnings": [], "proposal": "kalman", "columns": ["volume"]}
     assert {key: found[key] for key in expected} == expected
     assert Path("row.csv").read_text().splitlines()[1].startswith(f"{found['value']!r},")
 

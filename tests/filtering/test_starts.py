@@ -55,7 +55,9 @@ def test_both_filters_are_exact_in_any_units(unit, z_unit, level):
     result = sqmc.kalman_filter(model, y)
     assert result.loglik == pytest.approx(model.exact(y), abs=1e-8)
     assert np.isinf(result.var[:5, 1]).all() and np.isfinite(result.var[5:]).all()
-    assert_agrees(sqmc.loglik(model, y, n_particles=32, rng=1), model.exact(y), 1e-8)
+    assert_agrees(
+        sqmc.loglik(model, y, n_particles=32, proposal="twisted", rng=1), model.exact(y), 1e-8
+    )
 
 
 @pytest.mark.parametrize("function", [sqmc.kalman_filter, sqmc.loglik, sqmc.fit])
@@ -93,7 +95,9 @@ def test_a_flat_start_serves_a_model_that_is_not_compiled():
         0
     )
     with pytest.warns(sqmc.SlowModelWarning):
-        assert_agrees(sqmc.loglik(Slow(), [2.0, 1.5], n_particles=16, rng=1), expected, 1e-9)
+        for proposal in "auto", "twisted":
+            found = sqmc.loglik(Slow(), [2.0, 1.5], n_particles=16, proposal=proposal, rng=1)
+            assert_agrees(found, expected, 1e-9)
 
 
 class Jumps(Autoregression):

@@ -12,20 +12,23 @@ def powers(x):
 
 
 @pytest.mark.parametrize("time", [-1, 0, 2])
-def test_means_and_functions_of_them_match_kalman(time):
+@pytest.mark.parametrize("proposal", ["auto", "twisted"])
+def test_means_and_functions_of_them_match_kalman(time, proposal):
+    options = {"time": time, "proposal": proposal, "rng": 1}
     model, exact = Autoregression(), sqmc.kalman_filter(Autoregression(), Y)
     mean, variance = exact.mean[time, 0], exact.var[time, 0]
-    assert_agrees(sqmc.expectation(model, Y, lambda x: x, time=time, rng=1), mean)
-    assert_agrees(sqmc.expectation(model, Y, powers, time=time, rng=1), [mean, mean**2 + variance])
-    estimate = sqmc.expectation(model, Y, powers, lambda m: m[1] - m[0] ** 2, time=time, rng=1)
+    assert_agrees(sqmc.expectation(model, Y, lambda x: x, **options), mean)
+    assert_agrees(sqmc.expectation(model, Y, powers, **options), [mean, mean**2 + variance])
+    estimate = sqmc.expectation(model, Y, powers, lambda m: m[1] - m[0] ** 2, **options)
     assert_agrees(estimate, variance)
     assert estimate.stderr < 0.001
 
 
-def test_a_vector_state_comes_a_row_a_particle():
+@pytest.mark.parametrize("proposal", ["auto", "twisted"])
+def test_a_vector_state_comes_a_row_a_particle(proposal):
     model = linear_gaussian(3)
     y = model.simulate(5, rng=1)[1]
-    estimate = sqmc.expectation(model, y, lambda x: x[:, 2], rng=1)
+    estimate = sqmc.expectation(model, y, lambda x: x[:, 2], proposal=proposal, rng=1)
     assert_agrees(estimate, sqmc.kalman_filter(model, y).mean[-1, 2])
 
 

@@ -54,7 +54,9 @@ def test_the_likelihood_and_states_are_statsmodels(tsa, ours, theirs, values):
     assert found.components[:2] == ("level", "slope")
     assert_allclose(found.smoothed_mean[:, :3], expected.smoothed_state[:3].T, atol=1e-8)
     assert_allclose(found.smoothed_cov[:, :3, :3], expected.smoothed_state_cov[:3, :3].T, atol=1e-8)
-    assert_agrees(sqmc.loglik(model, y, n_particles=32, rng=1), expected.llf, 1e-9)
+    assert_agrees(
+        sqmc.loglik(model, y, n_particles=32, proposal="twisted", rng=1), expected.llf, 1e-9
+    )
 
 
 def test_the_estimates_are_statsmodels(tsa):

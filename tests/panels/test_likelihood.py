@@ -63,9 +63,12 @@ def test_the_contacts_panel_has_its_reference_value(reference_data):
 
 
 @pytest.mark.parametrize("n_units", [3, 40])
-def test_units_differ_in_length_and_parameters(n_units):
+@pytest.mark.parametrize("proposal", ["auto", "twisted"])
+def test_units_differ_in_length_and_parameters(n_units, proposal):
     series, means = levels(n_units), np.linspace(-1, 1, n_units)
-    estimate = sqmc.loglik(Level(), Panel(series, mean=means), n_particles=8, rng=0, workers=1)
+    estimate = sqmc.loglik(
+        Level(), Panel(series, mean=means), n_particles=8, proposal=proposal, rng=0, workers=1
+    )
     exact = exact_levels(Level(), series, means)
     np.testing.assert_allclose(estimate.by_unit.value, exact, atol=1e-6)
     assert estimate.value == pytest.approx(exact.sum(), abs=1e-6)
