@@ -1,9 +1,14 @@
 """Reasons to distrust particles that their own agreement cannot show. They are data until shown."""
 
+import math
+from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
 from sqmc.arguments import FloatArray
 from sqmc.wording import at_step, option
+
+#: A log-normal pilot is this far above the truth less than once in 1,000 runs, whatever its sd.
+PILOT_MARGIN = 5.0
 
 
 class Shift(NamedTuple):
@@ -54,4 +59,30 @@ class Saturation(NamedTuple):
         )
 
 
-Finding: TypeAlias = Shift | SecondMode | Saturation
+class LostMass(NamedTuple):
+    """Runs have found far less of the likelihood than some pilot did."""
+
+    found: float
+    loglik: float
+
+    @property
+    def warning(self) -> str:
+        return (
+            f"A pilot run found a log-likelihood of {self.found:.6g}, far above these runs' "
+            f"{self.loglik:.6g}, so they have missed much of the probability. Check the model and "
+            "its parameters against the data, which seem to need a very unlikely move. Many more "
+            "particles may find it."
+        )
+
+
+def lost_mass(loglik: float, evidence: Sequence[float]) -> list[LostMass]:
+    """Return a finding if a log-likelihood is far below those of some pilots and trials.
+
+    Runs that all miss the same mass agree with each other, however many particles they have. But
+    by Markov's inequality an unbiased pilot exceeds K times the truth with probability under 1/K.
+    """
+    found = max(evidence, default=-math.inf)
+    return [LostMass(found, loglik)] if -math.inf < loglik < found - PILOT_MARGIN else []
+
+
+Finding: TypeAlias = Shift | SecondMode | Saturation | LostMass

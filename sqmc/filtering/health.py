@@ -1,15 +1,11 @@
 """Reads the signs of trouble in a filter's per-step summaries."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from sqmc.arguments import FloatArray
 from sqmc.wording import at_step, missing_value
 
 _FEW_PARTICLES, _UPSET_PARTICLES = 5.0, 12.0
-#: A log-normal pilot is this far above the truth less than once in 1,000 runs, whatever its sd.
-_PILOT_MARGIN = 5.0
 
 
 def first_impossible_step(increments: FloatArray) -> int | None:
@@ -63,18 +59,3 @@ def run_messages(increments: FloatArray, ess: FloatArray, n_particles: int) -> l
     step = first_impossible_step(increments)
     impossible = [] if step is None else [impossible_message(step)]
     return impossible + collapse_messages(ess, n_particles)
-
-
-def lost_mass_warnings(loglik: float, pilots: Sequence[float]) -> list[str]:
-    """Return a warning if a log-likelihood is far below what some pilot found.
-
-    Runs that all miss the same mass agree with each other, however many particles they have. But
-    by Markov's inequality an unbiased pilot exceeds K times the truth with probability under 1/K.
-    """
-    if not (pilots and -np.inf < loglik < max(pilots) - _PILOT_MARGIN):
-        return []
-    return [
-        f"A pilot run found a log-likelihood of {max(pilots):.6g}, far above this result's "
-        f"{loglik:.6g}, so these runs have missed much of the probability. Use many more "
-        "particles, and check the model and its parameters against the data."
-    ]

@@ -104,7 +104,7 @@ def plan(problem: Problem) -> Plan:
         if problem.unplaced and unfitted and unfitted.error:  # It says why there is no placement.
             raise unfitted.error
         raise ValueError(f"{reason}. Use {option('proposal', 'auto')}.")
-    findings, evidence = (*problem.findings, *best.findings), tuple(problem.evidence)
+    findings, evidence = problem.findings_of(best), tuple(problem.evidence)
     return best._replace(reason=best.reason or reason, findings=findings, evidence=evidence)
 
 

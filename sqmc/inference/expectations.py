@@ -17,7 +17,7 @@ from sqmc.arguments import (
     draw_seed,
 )
 from sqmc.errors import warn
-from sqmc.filtering.health import impossible_error, lost_mass_warnings
+from sqmc.filtering.health import impossible_error
 from sqmc.filtering.planner import plan
 from sqmc.filtering.replicates import Replicates, RunSummary, summarise_run
 from sqmc.filtering.run import check_run
@@ -190,7 +190,6 @@ def expectation(
         if g is None:  # For an event, the bound is an interval.
             low = np.where(rare & (usual == 1), np.minimum(low, 1 - bound), low)[()]
             high = np.where(rare & (usual == 0), np.maximum(high, bound), high)[()]
-    lost = lost_mass_warnings(float(logliks.max()), chosen.evidence)
     return Estimate(
         value=value,
         stderr=stderr,
@@ -202,8 +201,7 @@ def expectation(
             *label_warnings(model, y),
             *warn(
                 [
-                    *chosen.warnings,
-                    *lost,
+                    *chosen.warnings_at(float(logliks.max())),
                     *replicates.warnings(chosen.reason == ASKED_FOR),
                     *warnings,
                 ]

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from sqmc.arguments import RandomSource, check_level, check_positive, check_replicates, draw_seed
 from sqmc.errors import warn
-from sqmc.filtering.health import lost_mass_warnings
+from sqmc.filtering.findings import lost_mass
 from sqmc.filtering.replicates import HOPELESS_SD, Replicates, log_mean
 from sqmc.filtering.solvers.plans import ASKED_FOR, Plan
 from sqmc.filtering.starts import GROSS
@@ -87,11 +87,11 @@ def pool(
     stderr = max(stderr, replicates.rounding)
     half_width = t_quantile(level, len(replicates.runs) - 1) * stderr
     low, high = value - half_width, value + half_width if value > -math.inf else math.inf
-    lost = lost_mass_warnings(high, plan.evidence if isinstance(plan, Plan) else ())
-    if lost or HOPELESS_SD < replicates.sd < math.inf:
+    assert isinstance(plan, Plan)  # Only a panel's runs come from any other.
+    warnings = (*plan.warnings_at(high), *replicates.warnings(plan.reason == ASKED_FOR))
+    if lost_mass(high, plan.evidence) or HOPELESS_SD < replicates.sd < math.inf:
         # By Markov's inequality, this end holds for any unbiased estimate.
         stderr, low, high = math.inf, value + math.log(1 - level), math.inf
-    warnings = (*plan.warnings, *lost, *replicates.warnings(plan.reason == ASKED_FOR))
     interval: dict[str, Any] = {"stderr": stderr, "low": low, "high": high}
     return LikelihoodEstimate(value=value, **interval, warnings=warnings, **common)
 

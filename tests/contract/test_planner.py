@@ -16,7 +16,7 @@ from sqmc.filtering.solvers.problem import Goal, Problem
 from sqmc.maths import exp
 from sqmc.models import NonlinearToy, Structural
 from sqmc.statespace.data import prepare
-from tests.cases import Simulated, assert_agrees
+from tests.cases import Autoregression, Simulated, assert_agrees
 from tests.hard_cases import CASES, SureStart
 
 pytestmark = pytest.mark.filterwarnings("error::sqmc.ReliabilityWarning")
@@ -109,7 +109,7 @@ def test_a_twist_that_does_harm_gives_way(model, monkeypatch):
         fitted = fit(*arguments)
         fitted.twist.bumps.gain[:, 1:, :, -1] += 6
         fitted.twist.bumps.form[:, 1:, -1, -1] -= 60
-        return fitted._replace(untwisted_misfit=np.inf)
+        return fitted._replace(untwisted_misfit=np.inf, explorer=fitted.twist)
 
     monkeypatch.setattr(piloted, "fit_mixture", spoilt)
     with warnings.catch_warnings(action="ignore"):
@@ -146,3 +146,16 @@ def test_the_default_is_no_worse_than_the_bootstrap_on_a_renewal_model(reference
         )
     assert default.replicates.var() <= stats.f.isf(1e-3, 15, 15) * plain.replicates.var()
     assert default.warnings or abs(default.value + 973.186) < 4 * default.stderr
+
+
+def test_a_pilot_that_found_far_more_is_used(monkeypatch):
+    fit = piloted.fit_mixture
+    model, y = Simulated(noise=0.05, sigma=0.3), np.r_[0.0, 0.1, 1.7, 1.4, 1.0]
+
+    def forgetful(*arguments):
+        fitted = fit(*arguments)
+        return fitted._replace(twist=fitted.twist.with_flat_share(1e300))
+
+    monkeypatch.setattr(piloted, "fit_mixture", forgetful)
+    exact = sqmc.kalman_filter(Autoregression(noise=0.05, sigma=0.3), y).loglik
+    assert_agrees(sqmc.loglik(model, y, rng=1), exact)

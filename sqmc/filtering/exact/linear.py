@@ -70,12 +70,19 @@ class LinearStates(NamedTuple):
         return _moments(self.solution.smoothed())
 
     def cloud(self, time: int, n_particles: int, seed: int) -> Weighted:
-        """Return quasi-random draws from a step's filtering law."""
+        """Return quasi-random draws from a step's filtering law.
+
+        They are wider than it by a random factor, and weighted. Otherwise nearly every set would
+        put the same number of points in an event, and sets that agree would hide their error.
+        """
         _, filtered, flat, _ = self.solution
         root = np.hstack([filtered.root[time], *_VAST * flat[time : time + 1]])
         normals = ndtri(Sobol(root.shape[1], rng=seed).random(n_particles)).T
+        width = 1 + np.random.default_rng(seed).random() / (4 * len(normals))
+        weights = np.exp((1 - width**2) * np.square(normals).sum(axis=0) / 2)
+        normals *= width
         particles = filtered.mean[time, :, None] + root @ normals
-        return Weighted(particles, np.full(n_particles, 1 / n_particles))
+        return Weighted(particles, weights / weights.sum())
 
     def paths(self, n_paths: int, n_kept: int, seed: int) -> FloatArray:
         """Return the last steps of paths given all the data, (P, n_kept, d), drawn backwards."""

@@ -12,12 +12,13 @@ from sqmc.filtering.exact import grid, kalman, regimes
 from sqmc.filtering.exact.forward import MAX_POINTS, draw_from
 from sqmc.filtering.exact.linear import LinearStates
 from sqmc.filtering.exact.tabulated import TabulatedStates
-from sqmc.filtering.health import lost_mass_warnings
+from sqmc.filtering.findings import lost_mass
 from sqmc.filtering.probing import Declined, attempt
 from sqmc.filtering.replicates import exact_run, summarise_sum
 from sqmc.filtering.run import Proposal
 from sqmc.filtering.solvers.plans import Anchor, Plan
 from sqmc.filtering.solvers.problem import Goal, Problem, Solver
+from sqmc.filtering.twisting.pilots import Pilot
 from sqmc.maths import ndtr
 from sqmc.statespace.compilation.evaluator import Evaluator
 from sqmc.statespace.compilation.program import Program
@@ -134,15 +135,25 @@ class Grid(Solver):
     name, goals, exact = "grid", _GOALS - {Goal.CHECK}, True
     #: A sweep may take this many pairs of points, over all its steps.
     most_work: int = 10**9
+    #: A value that has this share of the weight may be absorbing, or all but so.
+    consensus: float = 0.8
+    #: A grid for paths has this many times the points that the likelihood needs.
+    finer: int = 4
+
+    def _all_agree(self, pilot: Pilot) -> bool:
+        """Whether the state ever sits on one value, whose ways out may be too rare to be drawn."""
+        states, logs = pilot.trace.seen[1:-1, -1], pilot.trace.log_filtered[1:-1]
+        weights, likeliest = np.exp(logs - logs.max(axis=1, keepdims=True)), logs.argmax(axis=1)
+        agree = states == np.take_along_axis(states, likeliest[:, None], axis=1)
+        shares = (weights * agree).sum(axis=1) / weights.sum(axis=1)
+        return grid.is_whole(states) and bool((shares > self.consensus).any())
 
     def prepare(self, problem: Problem, best: Plan | None) -> Plan | Declined:
-        if (
-            best is None
-            or not best.piloted
-            or not (best.findings or problem.findings or problem.shift)
-        ):
-            return Declined()
         if problem.program.structure.dimension > 1 or not grid.has_densities(problem.program):
+            return Declined()
+        if best is None or not best.piloted or isinstance(pilot := problem.pilot, Declined):
+            return Declined()
+        if not (problem.findings_of(best) or problem.shift or self._all_agree(pilot)):
             return Declined()
         limits, whole = grid.explore(problem.program, problem.y, best.proposal)
         wider = grid.reaching(limits, problem.shift.limits) if problem.shift else limits
@@ -154,7 +165,7 @@ class Grid(Solver):
             else "particles may miss some of the probability"
         )
         found = self._solve(problem, wider, whole, grid.FIRST_POINTS, cause)
-        if isinstance(found, Plan) and lost_mass_warnings(found.loglik, problem.evidence):
+        if isinstance(found, Plan) and lost_mass(found.loglik, problem.evidence):
             return Declined()
         return found
 
@@ -166,7 +177,12 @@ class Grid(Solver):
     ) -> Plan | Declined:
         program, y, keep = problem.program, problem.y, _wants_states(problem)
         largest = min(math.isqrt(self.most_work // len(y)), MAX_POINTS)
-        found = grid.refine(program, y, limits, whole, size, largest, keep=keep)
+        if whole and np.ptp(limits) > largest / 2:
+            return Declined()
+        found = grid.refine(program, y, limits, whole, size, largest, keep=keep and whole)
+        if keep and not (whole or found.warnings):  # Paths lie on the points, so they need more.
+            size = min(self.finer * found.grid.points.size, largest)
+            found = grid.refine(program, y, found.grid.limits, whole, size, size, keep=True)
         if found.warnings:
             return Declined()
         return problem.offer(

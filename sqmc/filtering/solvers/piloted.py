@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from sqmc.filtering.findings import PILOT_MARGIN, lost_mass
 from sqmc.filtering.probing import Declined
 from sqmc.filtering.run import Proposal, untwisted
 from sqmc.filtering.solvers.plans import Anchor, Plan
@@ -129,4 +130,10 @@ class MixtureTwist(_Piloted):
         elif unsafe and best and best.name == "bootstrap" and not problem.prefers(plan, best):
             hedged = plan.proposal._replace(twist=fitted.twist.with_flat_share(self.hedge))
             plan = plan._replace(proposal=hedged, handicap=1 / self.worth_of_safety)
+        # With no rival there is no trial yet, and pilots that agree spare one.
+        doubtful = best is not None or np.ptp(fitted.pilots) > PILOT_MARGIN
+        if doubtful and lost_mass(max(problem.trial(plan).logliks), fitted.pilots):
+            explorer = plan._replace(proposal=plan.proposal._replace(twist=fitted.explorer))
+            wide, own = (np.median(problem.trial(one, True).logliks) for one in (explorer, plan))
+            plan = explorer if wide > own else plan
         return unless_followed(problem, plan)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 from sqmc.arguments import FloatArray
 from sqmc.filtering.exact.linear import LinearStates
 from sqmc.filtering.exact.tabulated import TabulatedStates
-from sqmc.filtering.findings import Finding
+from sqmc.filtering.findings import Finding, LostMass, lost_mass
 from sqmc.filtering.replicates import Replicates, RunSummary, summarise_run
 from sqmc.filtering.run import Proposal, Run, check_run
 from sqmc.filtering.twisting.gaussian_fit import Settled
@@ -58,6 +58,11 @@ class Plan(NamedTuple):
     @property
     def warnings(self) -> tuple[str, ...]:
         return tuple(finding.warning for finding in self.findings)
+
+    def warnings_at(self, loglik: float) -> list[str]:
+        """Return the warnings for a result, whose own runs may find mass that trials lost."""
+        kept = [one for one in self.findings if not isinstance(one, LostMass)]
+        return [finding.warning for finding in (*kept, *lost_mass(loglik, self.evidence))]
 
     @property
     def loglik(self) -> float:

@@ -7,7 +7,7 @@ import math
 from typing import Any, ClassVar
 
 from sqmc.arguments import FloatArray
-from sqmc.filtering.findings import Finding, Shift
+from sqmc.filtering.findings import Finding, Shift, lost_mass
 from sqmc.filtering.probing import Declined, attempt
 from sqmc.filtering.run import Proposal
 from sqmc.filtering.solvers.plans import Anchor, Plan
@@ -138,6 +138,13 @@ class Problem:
             self._trials[key] = trial
             self.evidence += trial.logliks * (not thorough)
         return self._trials[key]
+
+    def findings_of(self, plan: Plan) -> tuple[Finding, ...]:
+        """Return all the reasons to distrust a plan that trials have chosen."""
+        trial = self._trials.get((id(plan.proposal), False))
+        calm = trial is not None and trial.variance < USELESS_VARIANCE  # Noise is its own warning.
+        lost = lost_mass(max(trial.logliks), self.evidence) if trial and calm else []
+        return *self.findings, *plan.findings, *lost
 
     def prefers(self, challenger: Plan, holder: Plan) -> bool:
         """Whether trials favour one plan over another, once their handicaps are allowed for."""

@@ -12,6 +12,7 @@ from sqmc.arguments import FloatArray, RandomSource, draw_seed
 from sqmc.errors import ModelError, warn
 from sqmc.filtering.accuracy import AGREEMENT, distance, doubt_message, stated_accuracy
 from sqmc.filtering.exact.linear import LinearStates, normal_quantiles
+from sqmc.filtering.findings import lost_mass
 from sqmc.filtering.health import run_messages, upset_limit
 from sqmc.filtering.planner import check_proposal, plan, plan_if_any
 from sqmc.filtering.results import (
@@ -38,6 +39,7 @@ from sqmc.filtering.states.repair import (
     run_forward,
 )
 from sqmc.filtering.twisting.diffuse import flat_steps
+from sqmc.filtering.twisting.shifts import is_surprised
 from sqmc.statespace.data import index_of, label_warnings, prepare
 from sqmc.statespace.model import Model
 from sqmc.statespace.stepping import component_names
@@ -129,14 +131,18 @@ def _settle(task: Task, requested: str) -> _Answer:
             return answer
     else:
         errors = error_bounds(task, forward.proposal, plain, second)
+    whole = functools.cache(lambda: plan(Problem(task.program, task.y, Goal.PATHS)))
+    # Runs of any size may all miss a rare move, but then the data surprise them.
+    if may_change and second is None and is_surprised(plain.increments):
+        evidence = *whole().evidence, whole().loglik if whole().exact else -math.inf
+        errors[:] = np.inf if lost_mass(plain.increments.sum(), evidence) else errors
     if not may_change or (errors.max() <= task.accuracy and not forward.findings):
         remedy = f"Use {option('proposal', 'auto')}, which repairs such steps, or more particles."
         return _judged(kept, task, errors, remedy)
 
-    whole = plan(Problem(task.program, task.y, Goal.PATHS))
-    if answer := replaced(whole, "the plain run could not be shown to hold"):
+    if answer := replaced(whole(), "the plain run could not be shown to hold"):
         return answer
-    repaired = repair(task, forward.proposal, plain, whole)
+    repaired = repair(task, forward.proposal, plain, whole())
     found = repaired.result()
     apart = distance(plain.moments.mean, found.moments.mean, found.moments)
     failed = upset | (apart > AGREEMENT * task.accuracy)

@@ -19,7 +19,7 @@ from sqmc.filtering.accuracy import (
     stated_accuracy,
 )
 from sqmc.filtering.clouds import SparingRun
-from sqmc.filtering.health import first_impossible_step, impossible_error, lost_mass_warnings
+from sqmc.filtering.health import first_impossible_step, impossible_error
 from sqmc.filtering.planner import check_proposal, plan
 from sqmc.filtering.run import Proposal, Run
 from sqmc.filtering.solvers.plans import ExactStates
@@ -284,7 +284,7 @@ def sample_paths(request: Request, seed: int, like: Sample | None = None) -> Sam
             best = _attempt(copied, proposal, like.sampler, seed, check=False)
     except _ImpossibleError as impossible:
         raise impossible_error(impossible.args[0]) from None
-    warnings = [*chosen.warnings, *lost_mass_warnings(best.drawn.loglik, chosen.evidence)]
+    warnings = chosen.warnings_at(best.drawn.loglik)
     reached, steps = stated_accuracy(best.error / AGREEMENT, accuracy)
     if steps.size:
         subject = (

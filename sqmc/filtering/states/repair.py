@@ -27,7 +27,8 @@ from sqmc.filtering.accuracy import (
     distance,
 )
 from sqmc.filtering.clouds import SparingRun, Weighted
-from sqmc.filtering.health import collapse_limit, lost_mass_warnings, upset_limit
+from sqmc.filtering.findings import PILOT_MARGIN
+from sqmc.filtering.health import collapse_limit, upset_limit
 from sqmc.filtering.planner import plan, plan_if_any
 from sqmc.filtering.probing import attempt
 from sqmc.filtering.run import Proposal, Run
@@ -234,8 +235,7 @@ class Repair:
         error = np.where(wanted, disagreement(found.moments, companions), np.inf)
         self._offer(found, error, twisted=True)
         if last == len(self.error) - 1:
-            lost = lost_mass_warnings(found.increments[last], chosen.evidence)
-            self.warnings = [*chosen.warnings, *lost]
+            self.warnings = chosen.warnings_at(found.increments[last])
         return not self.unsettled[last]
 
     def run_larger(self, plain_proposal: Proposal, adapt: bool) -> None:
@@ -244,7 +244,14 @@ class Repair:
         adapted = adapt and plan_if_any(Problem(task.program, task.y, Goal.FILTERING, "twisted"))
         proposal = adapted.proposal if adapted else plain_proposal
         found = run_forward(task, proposal)
-        self._offer(found, _forward_error(task, proposal, found), twisted=False)
+        error = _forward_error(task, proposal, found)
+        # Where it falls behind the twisted run's likelihood, it has missed a move that is rare.
+        with np.errstate(invalid="ignore"):
+            behind = np.fmax.accumulate(
+                np.fmax(self.runs[1].increments - found.increments.cumsum(), 0)
+            )
+            error[np.diff(behind, prepend=0.0) > PILOT_MARGIN] = np.inf
+        self._offer(found, error, twisted=False)
         self.forward = found.moments.mean
 
     def spread_doubt(self) -> None:

@@ -65,6 +65,8 @@ class FittedMixture(NamedTuple):
     #: The greatest variance that later data give the bootstrap's weights at any step.
     untwisted_misfit: float
     findings: tuple[Saturation, ...]
+    #: The proposal of the pilot that found the most.
+    explorer: Mixture
 
 
 class _Fit(NamedTuple):
@@ -105,11 +107,13 @@ def fit_mixture(program: Program, y: FloatArray, pilot: Pilot, ahead: bool) -> F
     fit = best_fit = _fit_to_pilot(program.structure, pilot, aims)
     aims, logliks = aims._replace(tolerance=_TOLERANCE, power=1.0), [pilot.loglik]
     saturated, rare, slipped = pilot.saturated, has_rare_regime(pilot), False
+    explorer = pilot.followed
     for number in range(1, _MAX_ROUNDS):
         run = searching_pilot if slipped else later_pilot
         pilot = run(program, y, fit.defended(_PILOT_DEFENCE), number)
         if pilot.loglik > max(logliks[1:], default=-np.inf):
             best_fit, saturated = fit, pilot.saturated
+        explorer = pilot.followed if pilot.loglik > max(logliks) else explorer
         logliks.append(pilot.loglik)
         fit = _fit_to_pilot(program.structure, pilot, aims)
         slipped = pilot.loglik < max(logliks) - _SLIP
@@ -125,4 +129,4 @@ def fit_mixture(program: Program, y: FloatArray, pilot: Pilot, ahead: bool) -> F
         twist = twist._replace(exploration=AMONG_DISCRETE)
     misfit = float(fit.report[:, UNTWISTED_MISFIT].max())
     findings = [Saturation(int(saturated.argmax()))] if saturated.max() >= _SATURATED_SHARE else []
-    return FittedMixture(twist, tuple(logliks), misfit, tuple(findings))
+    return FittedMixture(twist, tuple(logliks), misfit, tuple(findings), explorer)

@@ -65,6 +65,8 @@ class Pilot(NamedTuple):
     loglik: float
     #: (T,): the share of particles whose noise was too far out for a uniform to hold.
     saturated: FloatArray
+    #: The proposal that it followed.
+    followed: Mixture
 
 
 def why_not_piloted(structure: Structure) -> str | None:
@@ -122,7 +124,8 @@ def _run(program: Program, y: FloatArray, mixture: Mixture, size: int, number: i
     run = Run(program, size, "sqmc", proposal, derive_seed(_SEED, number))
     reflections = np.zeros((n_steps, rank if rotated else 0, structure.n_noise))
     zeta = np.zeros((n_steps, rank, size)) if rotated else trace.noise
-    pilot, loglik = Pilot(mixture.features, trace, reflections, zeta, 0.0, np.zeros(n_steps)), 0.0
+    pilot = Pilot(mixture.features, trace, reflections, zeta, 0.0, np.zeros(n_steps), mixture)
+    loglik = 0.0
     for start in range(0, n_steps, len(trace.noise)):
         stop = min(start + len(trace.noise), n_steps)
         loglik += float(run.over(y[start:stop])[:, INCREMENT].sum())

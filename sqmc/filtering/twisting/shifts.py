@@ -53,6 +53,14 @@ def _increments(pilot: Pilot) -> FloatArray:
     return logsumexp(after, axis=1) - logsumexp(before, axis=1)
 
 
+def is_surprised(increments: FloatArray) -> bool:
+    """Whether some step of a filter falls below its usual ones by as much as a shift must gain."""
+    return bool(
+        increments.min()
+        < np.median(increments[increments != 0] if increments.any() else 0) - _SHIFT_GAIN
+    )
+
+
 def _counted(gains: Any) -> Any:
     return np.clip(np.nan_to_num(gains) - _NOISE, -_NOISE, _LARGEST_GAIN)
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections import Counter
 from collections.abc import Hashable
 
@@ -71,15 +72,16 @@ class PanelPlan:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return tuple(named_warnings(self._warnings()))
+        return tuple(named_warnings(self._warnings(judged=False)))
 
-    def _warnings(self) -> dict[Hashable, list[str]]:
-        """Return the units' warnings that no run is needed for."""
+    def _warnings(self, judged: bool = True) -> dict[Hashable, list[str]]:
+        """Return the units' warnings, less any of lost mass if their runs are to be ``judged``."""
         units = self.models.panel.units
         warnings = {units[i]: list(own) for i, own in self.data_warnings.items()}
         for part in self.parts:
             if isinstance(part, Single):
-                warnings.setdefault(part.unit, []).extend(part.plan.warnings)
+                own = part.plan.warnings_at(math.inf) if judged else part.plan.warnings
+                warnings.setdefault(part.unit, []).extend(own)
         return warnings
 
     def _sizes(self, n_particles: int) -> list[int]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from sqmc.arguments import FloatArray
 from sqmc.compiler.mapping import Integers
-from sqmc.filtering.health import lost_mass_warnings
+from sqmc.filtering.findings import lost_mass
 from sqmc.filtering.run import Proposal, untwisted
 from sqmc.filtering.solvers.gaussian import ONE_MODE, GaussianTwist
 from sqmc.filtering.solvers.plans import ASKED_FOR, Plan
@@ -83,7 +83,7 @@ def _misses_mass(pilot: _Survey, single: MakeSingle) -> bool:
         alone = single(int(pilot.positions[i])).plan
         found = (alone.loglik,) if alone.exact else alone.evidence
         high = pilot.loglik[i] + 4 * np.sqrt(max(pilot.noise[i], 0.0) / _PILOT_PARTICLES)
-        if lost_mass_warnings(high, found) or (found and np.median(found) > high + _MISSED):
+        if lost_mass(high, found) or (found and np.median(found) > high + _MISSED):
             return True
     return False
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sqmc.arguments import FloatArray
-from sqmc.filtering.health import lost_mass_warnings
+from sqmc.filtering.findings import lost_mass
 from sqmc.filtering.replicates import HOPELESS_SD, MAX_SD
 from sqmc.inference.panels.parts import LOGLIK
 from sqmc.inference.panels.replicates import PanelReplicates
@@ -98,9 +98,9 @@ def pool_units(replicates: PanelReplicates, level: float) -> dict[str, Any]:
     # Log-normal runs that miss their tail fall this far short, which a large panel may not notice.
     shortfall = float((sds[unknown] ** 2).sum() / 2)
     for i, pilots in replicates.evidence.items():
-        if lost := lost_mass_warnings(highs[i], pilots):
+        if lost := lost_mass(highs[i], pilots):
             unknown[i], shortfall = True, math.inf
-            messages[units[i]] = [*lost, *messages.get(units[i], ())]
+            messages[units[i]] = [lost[0].warning, *messages.get(units[i], ())]
     for unit, earlier in replicates.earlier_warnings.items():
         messages[unit] = [*earlier, *messages.get(unit, ())]
     # By Markov's inequality, this end holds for any unbiased estimate.
