@@ -19,13 +19,13 @@ from experiments.peers import peer_worker
 from experiments.reference import POUND, pound_dollar
 from sqmc.distributions import Normal
 
-#: A dictionary is something that numba cannot compile in.
-UNCOMPILABLE = {"centre": 0.0}
-
 
 class OnArrays(type(POUND)):
     def initial(self):
-        return Normal(UNCOMPILABLE["centre"], self.sigma / np.sqrt(1 - self.phi**2))
+        return Normal(
+            0.0 * id(self),  # A call of id cannot be traced.
+            self.sigma / np.sqrt(1 - self.phi**2),
+        )
 
 
 class Frozen(type(POUND)):

@@ -1,8 +1,8 @@
 """Mathematical functions for model authors.
 
 Each works on numbers and NumPy arrays, and in compiled models on numbers and vector states.
-All but `sin`, `cos` and `tan` compile to vector instructions. Their NumPy and ``math`` namesakes
-give the same answers in a model, more slowly.
+All but `sin`, `cos` and `tan` compile to vector instructions. In a model, their NumPy and
+``math`` namesakes compile to the same code.
 """
 
 from typing import Any
@@ -47,67 +47,67 @@ def _special() -> Any:
     return special
 
 
-@lift(elementary.exp, np.exp)
+@lift(elementary.exp)
 def exp(x: Any, /) -> Any:
     """Return e to the power ``x``."""
     return np.exp(x)
 
 
-@lift(elementary.log, np.log)
+@lift(elementary.log)
 def log(x: Any, /) -> Any:
     """Return the natural logarithm."""
     return np.log(x)
 
 
-@lift(elementary.log1p, np.log1p)
+@lift(elementary.log1p)
 def log1p(x: Any, /) -> Any:
     """Return ``log(1 + x)``, accurately for small ``x``."""
     return np.log1p(x)
 
 
-@lift(derived.expm1, np.expm1)
+@lift(derived.expm1)
 def expm1(x: Any, /) -> Any:
     """Return ``exp(x) - 1``, accurately for small ``x``."""
     return np.expm1(x)
 
 
-@lift(from_library("llvm.sqrt.f64"), np.sqrt)
+@lift(from_library("llvm.sqrt.f64"))
 def sqrt(x: Any, /) -> Any:
     """Return the square root."""
     return np.sqrt(x)
 
 
-@lift(from_library("llvm.floor.f64"), np.floor)
+@lift(from_library("llvm.floor.f64"))
 def floor(x: Any, /) -> Any:
     """Return the largest whole number not above ``x``, as a float."""
     return np.floor(x)
 
 
-@lift(from_library("llvm.sin.f64"), np.sin)
+@lift(from_library("llvm.sin.f64"))
 def sin(x: Any, /) -> Any:
     """Return the sine."""
     return np.sin(x)
 
 
-@lift(from_library("llvm.cos.f64"), np.cos)
+@lift(from_library("llvm.cos.f64"))
 def cos(x: Any, /) -> Any:
     """Return the cosine."""
     return np.cos(x)
 
 
-@lift(from_library("tan"), np.tan)
+@lift(from_library("tan"))
 def tan(x: Any, /) -> Any:
     """Return the tangent."""
     return np.tan(x)
 
 
-@lift(derived.tanh, np.tanh)
+@lift(derived.tanh)
 def tanh(x: Any, /) -> Any:
     """Return the hyperbolic tangent."""
     return np.tanh(x)
 
 
-@lift(derived.arctan2, np.arctan2)
+@lift(derived.arctan2)
 def arctan2(y: Any, x: Any, /) -> Any:
     """Return the angle of the point ``(x, y)``, between -pi and pi."""
     return np.arctan2(y, x)
@@ -125,7 +125,7 @@ def ndtr(x: Any, /) -> Any:
     return _special().ndtr(x)
 
 
-@lift(staging.select, np.where)
+@lift(staging.select)
 def where(condition: Any, if_true: Any, if_false: Any, /) -> Any:
     """Choose without a branch. Both alternatives are evaluated."""
     return np.where(condition, if_true, if_false)[()]
@@ -137,13 +137,13 @@ def lgamma(x: Any, /) -> Any:
     return where(np.less(x, 0), np.nan, _special().gammaln(x))
 
 
-@lift(lambda a, b: where((a < b) | (a != a), a, b), np.minimum)
+@lift(lambda a, b: where((a < b) | (a != a), a, b))
 def minimum(a: Any, b: Any, /) -> Any:
     """Return the smaller number, or NaN if either is NaN."""
     return np.minimum(a, b)
 
 
-@lift(lambda a, b: where((a > b) | (a != a), a, b), np.maximum)
+@lift(lambda a, b: where((a > b) | (a != a), a, b))
 def maximum(a: Any, b: Any, /) -> Any:
     """Return the larger number, or NaN if either is NaN."""
     return np.maximum(a, b)

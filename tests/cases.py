@@ -12,6 +12,11 @@ from sqmc.maths import exp, sqrt
 SIGMAS = 4.0
 
 
+def untraceable(value):
+    """Return a value, in a way that sends a model to the array path."""
+    return value if id(None) else None
+
+
 def linear_gaussian(d):
     """A stable model with correlated noise and no symmetry that could hide a transpose."""
     lag = np.subtract.outer(np.arange(d), np.arange(d))

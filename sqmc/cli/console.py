@@ -56,7 +56,7 @@ class Console:
             self.say(f"Warning: {text}")
 
     def _announce_compiler(self, module_name: str, cached: bool) -> None:
-        # A model's own code is compiled in every process, in under a second, and is never cached.
+        # A model's own code takes under a second, and is not numba's work.
         in_engine = module_name.startswith("sqmc.filtering.")
         if (cached or in_engine) and not self._compiling:
             self._compiling = True
@@ -72,7 +72,7 @@ class Console:
     @contextlib.contextmanager
     def watching(self) -> Iterator[None]:
         """Show warnings as plain lines that name flags, and say when the engine is compiled."""
-        from sqmc.compiler.internals import on_compiling
+        from sqmc.compiler.notices import on_compiling
 
         # The labels are looked up late, since the data have not been read yet.
         wording = Wording(FLAG_OF | COMMAND_OF, "NA", lambda step: self.label_of(step))

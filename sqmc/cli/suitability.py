@@ -10,7 +10,7 @@ import numpy as np
 from sqmc.arguments import FloatArray
 from sqmc.cli.tables import label_texts
 from sqmc.distributions import Distribution, Independent
-from sqmc.distributions.frozen import as_distribution
+from sqmc.distributions.vectors import as_model_law
 from sqmc.errors import ModelError
 from sqmc.models import LocalLevel
 from sqmc.reading import TimeSeries
@@ -40,7 +40,7 @@ def _observation_laws(model: Any, state: float) -> list[Distribution]:
         structure = find_structure(model, time)
         states = [np.full(structure.state_shape, state)[()]] * (1 + structure.sees_previous)
         with np.errstate(all="ignore"):
-            law = as_distribution(model.observation(0, *states), "observation")
+            law = as_model_law(model.observation(0, *states), "observation")
     except Exception:  # The state may be one that it refuses. A real fault is met again.
         return []
     return list(law.laws) if isinstance(law, Independent) else [law]

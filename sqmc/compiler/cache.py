@@ -20,6 +20,7 @@ import llvmlite
 import numba
 import numpy as np
 from numba.core import caching
+from numba.core.runtime import rtsys
 
 import sqmc
 
@@ -45,7 +46,7 @@ def _read_module(name: str) -> tuple[bytes, list[str]]:
 
 
 @functools.cache
-def _stamp(module_name: str) -> bytes:
+def stamp_of(module_name: str) -> bytes:
     """Hash a module's source, that of all it imports from sqmc, and the tools' versions."""
     digests: dict[str, bytes] = {}
     pending = [module_name]
@@ -89,8 +90,16 @@ class KernelCache(caching.FunctionCache):
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
-        stamp = _stamp(function.__module__)
+        stamp = stamp_of(function.__module__)
         self._cache_file = _Entries(self.cache_path, self._impl.filename_base, stamp)
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        # numba would first import all that it can compile, which takes a third of a second.
+        # Loaded code needs only its allocator.
+        rtsys.initialize(context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(signature, context)
+        return None
 
     def _guard_against_spurious_io_errors(self) -> Any:
         return contextlib.suppress(OSError)

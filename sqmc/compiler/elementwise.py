@@ -9,14 +9,12 @@ from typing import Any, cast
 import numba
 import numpy as np
 
-from sqmc.compiler.faithful import FaithfulCompiler
+from sqmc.compiler.faithful import OPTIONS
 from sqmc.compiler.fingerprint import fingerprint
 from sqmc.compiler.helpers import refresh, with_compiled_helpers
-from sqmc.compiler.jit import OPTIONS, require_compiler
+from sqmc.compiler.jit import require_compiler
 from sqmc.compiler.lifting import Function, lift
 from sqmc.compiler.staging import Value, select
-
-_FAITHFUL = {**OPTIONS, "boundscheck": True, "pipeline_class": FaithfulCompiler}
 
 
 class _Version:
@@ -24,7 +22,7 @@ class _Version:
 
     def __init__(self, function: Any, floats: list[Any]) -> None:
         self.floats = floats
-        self.dispatcher = numba.njit(**_FAITHFUL)(with_compiled_helpers(function, _FAITHFUL))
+        self.dispatcher = numba.njit(**OPTIONS)(with_compiled_helpers(function, OPTIONS))
 
     @functools.cached_property
     def ufunc(self) -> Any:

@@ -16,10 +16,10 @@ from numba.core.compiler_machinery import FunctionPass, register_pass
 from numba.core.typed_passes import NopythonTypeInference
 from numba.core.untyped_passes import IRProcessing
 
-from sqmc.compiler import guards
+from sqmc.compiler import guards, jit
 from sqmc.compiler.extension import define_function
 from sqmc.compiler.staging import Stage, select
-from sqmc.compiler.static_arrays import shape_of, unpack
+from sqmc.compiler.tuples import shape_of, unpack
 
 _BITWISE = (operator.and_, operator.or_, operator.xor, operator.lshift, operator.rshift)
 
@@ -214,3 +214,7 @@ class FaithfulCompiler(compiler.CompilerBase):
             pipeline.add_pass_after(extra, NopythonTypeInference)
         pipeline.finalize()
         return [pipeline]
+
+
+#: The options for the user's functions. With bounds checked, a bad index reads no stray memory.
+OPTIONS = {**jit.OPTIONS, "boundscheck": True, "pipeline_class": FaithfulCompiler}

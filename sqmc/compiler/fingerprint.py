@@ -33,8 +33,6 @@ class Fingerprint(NamedTuple):
     """The key, and what was met on the way to it."""
 
     key: Hashable
-    #: False if the contents of a list, dictionary or other such object were left out.
-    complete: bool
     #: The user's own numba functions, callees first.
     dispatchers: list[Any]
 
@@ -52,8 +50,7 @@ def _is_foreign_method(name: str, member: Any) -> bool:
 class _ExactWalk(Walk):
     """Tells apart all that Python can: 1, 1.0 and True, or 0.0 and -0.0."""
 
-    def __init__(self, contents: bool) -> None:
-        self.contents, self.complete = contents, True
+    def __init__(self) -> None:
         self.dispatchers: list[Any] = []
         # Holding each object keeps its id from being used again.
         self._seen: dict[int, tuple[int, Any]] = {}
@@ -95,10 +92,6 @@ class _ExactWalk(Walk):
                 _leaves.add(value)
         return description
 
-    def _left_out(self, value: Any) -> str:
-        self.complete = False
-        return type(value).__name__
-
     def number(self, value: Any) -> Any:
         if type(value).__module__ in ("builtins", "numpy"):
             return type(value), repr(value)
@@ -111,8 +104,6 @@ class _ExactWalk(Walk):
         return self.instance(value)  # It may have labels or a mask too.
 
     def collection(self, value: Any, names: tuple[str, ...]) -> Any:
-        if not (self.contents or isinstance(value, tuple)):
-            return self._left_out(value)
         items = self.each(value.items() if isinstance(value, Mapping) else value)
         if type(value) in (list, dict, set, frozenset):
             return type(value), items
@@ -199,8 +190,6 @@ class _ExactWalk(Walk):
         kind = type(value)
         if kind in (bytes, complex, range, object) or value is Ellipsis:
             return kind, value if kind is not object else None
-        if not self.contents:
-            return self._left_out(value)
         if self.is_trusted(kind.__module__) and not kind.__module__.startswith("scipy.stats"):
             try:  # What pickle would keep is all that such an object holds.
                 parts = value.__reduce_ex__(4)
@@ -213,14 +202,11 @@ class _ExactWalk(Walk):
         return self.with_state(value, self.state_of(value, hidden="__"))
 
 
-def fingerprint(value: Any, contents: bool = True) -> Fingerprint:
-    """Return the fingerprint of an object and of all the code and data that it reaches.
-
-    Without ``contents``, lists, dictionaries and instances count by their type alone.
-    """
-    walk = _ExactWalk(contents)
+def fingerprint(value: Any) -> Fingerprint:
+    """Return the fingerprint of an object and of all the code and data that it reaches."""
+    walk = _ExactWalk()
     try:
         key = walk.describe(value), *walk.module_members()
     except Exception:  # What cannot be described gets a key that is equal to no other.
-        return Fingerprint(object(), True, walk.dispatchers)
-    return Fingerprint(key, walk.complete, walk.dispatchers)
+        return Fingerprint(object(), walk.dispatchers)
+    return Fingerprint(key, walk.dispatchers)

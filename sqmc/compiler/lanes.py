@@ -1,10 +1,7 @@
-"""Calls to scalar kernels that leave the loop around them free to vectorise.
+"""Calls to scalar kernels from code that works on several particles at once.
 
-One ordinary call keeps a whole loop scalar. Here LLVM is also offered vector forms of the call,
-which visit the lanes one by one, after a shortcut has settled those that it can. If it declines
-them the results are the same, only slower.
-
-The kernel is cached on disk and called by its address, so no model pays to compile it again.
+The call visits a vector's lanes one by one, after a shortcut has settled those that it can. The
+kernel is cached on disk and called by its address, so no model pays to compile it again.
 """
 
 import functools
@@ -14,40 +11,55 @@ from typing import Any, TypeAlias
 
 import numba
 import numpy as np
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba.core import cgutils
 
 from sqmc.compiler.jit import lean_kernel
 from sqmc.compiler.lifting import Function, lift
-from sqmc.compiler.staging import DOUBLE, FLAG, Stage, Value
+from sqmc.compiler.staging import DOUBLE, FLAG, INTEGER, Stage, Value
 from sqmc.compiler.wide import WideBuilder, WideStage, any_lane
 
 #: A staged formula that gives a function's result where it can, and otherwise a negative number.
 Shortcut: TypeAlias = Callable[..., Value]
+_STATUS = ir.IntType(32)
 
 
-@functools.cache
-def _widths() -> tuple[int, ...]:
-    """Return the numbers of lanes that LLVM may choose here. Each takes time to compile."""
-    features = binding.get_host_cpu_features()
-    return (4, 8) if features.get("avx512f") else (4,) if features.get("avx") else (2,)
+def address_of(kernel: Any, argument_types: tuple[Any, ...]) -> int:
+    """Compile a numba function, or load it, and return the address of its machine code."""
+    kernel.compile(argument_types)
+    compiled = kernel.overloads[argument_types]
+    return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
 
 
-def _begin(module: Any, name: str, kind: Any, n_operands: int) -> tuple[Any, Any]:
-    function = ir.Function(module, ir.FunctionType(kind, [kind] * n_operands), name)
-    # Weak linkage keeps a form alive until the vectoriser asks for it.
-    function.linkage = "weak_odr"
-    for attribute in ("noinline", "nounwind", "readnone"):
-        function.attributes.add(attribute)
-    set.add(function.attributes, "willreturn")  # llvmlite's own add knows only a few names.
-    return function, ir.IRBuilder(function.append_basic_block())
+def linked_address(write: Any, name: str) -> Any:
+    """Return the code of an address that is filled in, under this name, when the code is loaded."""
+    if name not in write.module.globals:
+        ir.GlobalVariable(write.module, INTEGER, name).initializer = INTEGER(0)
+    return write.load(write.module.globals[name])
 
 
-def _write_vector_form(stage: Stage, vector: Any, scalar: Any, shortcut: Shortcut | None) -> None:
-    write, kind = stage.builder, vector.args[0].type
+def call_by_address(write: Any, address: Any, operands: Any) -> Any:
+    """Return the code of a numba function's result, a float, which is NaN if it raised."""
+    result = cgutils.alloca_once(write, DOUBLE)
+    passed = [result, cgutils.alloca_once(write, INTEGER), *operands]  # The second is for errors.
+    kind = ir.FunctionType(_STATUS, [one.type for one in passed])
+    status = write.call(write.inttoptr(address, kind.as_pointer()), passed)
+    failed = write.icmp_signed("!=", status, _STATUS(0))
+    return write.select(failed, DOUBLE(math.nan), write.load(result))
+
+
+def _vector_form(module: Any, name: str, kinds: list[Any], shortcut: Shortcut | None) -> Any:
+    kind = kinds[0]
+    if (title := f"{name}.{kind.count}") in module.globals:
+        return module.globals[title]
+    vector = ir.Function(module, ir.FunctionType(kind, kinds), title)
+    vector.linkage = "internal"
+    for attribute in ("noinline", "nounwind"):
+        vector.attributes.add(attribute)
+    write = ir.IRBuilder(vector.append_basic_block())
     results, pending = kind(ir.Undefined), None
     if shortcut is not None:
-        wide = WideStage(stage.context, WideBuilder(write, kind.count))
+        wide = WideStage(None, WideBuilder(write, kind.count))
         answers = shortcut(*(Value(wide, operand) for operand in vector.args))
         results, pending = answers.code, ~(answers >= 0.0)
         with write.if_then(write.not_(any_lane(pending)), likely=True):
@@ -57,32 +69,11 @@ def _write_vector_form(stage: Stage, vector: Any, scalar: Any, shortcut: Shortcu
         with write.if_then(
             FLAG(1) if pending is None else write.extract_element(pending.code, lane)
         ):
-            result = write.call(scalar, [write.extract_element(x, lane) for x in vector.args])
+            operands = [write.extract_element(x, lane) for x in vector.args]
+            result = call_by_address(write, linked_address(write, name), operands)
             write.store(write.insert_element(write.load(slot), result, lane), slot)
     write.ret(write.load(slot))
-
-
-def _call_by_address(context: Any, write: Any, kernel: Any, operands: Any) -> Any:
-    """Return the code of a kernel's result, which is NaN if it raised."""
-    floats = (numba.float64,) * len(operands)
-    kernel.compile(floats)
-    compiled = kernel.overloads[floats]
-    address = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
-    result_type = compiled.signature.return_type
-    kind = context.call_conv.get_function_type(result_type, floats).as_pointer()
-    callee = write.bitcast(context.add_dynamic_addr(write, address, info=kernel.__name__), kind)
-    status, result = context.call_conv.call_function(write, callee, result_type, floats, operands)
-    result = context.cast(write, result, result_type, numba.float64)
-    return write.select(status.is_error, DOUBLE(math.nan), result)
-
-
-def _define(stage: Stage, kernel: Any, name: str, n_operands: int, shortcut: Any) -> None:
-    scalar, write = _begin(stage.builder.module, name, DOUBLE, n_operands)
-    write.ret(_call_by_address(stage.context, write, kernel, scalar.args))
-    for width in _widths():
-        kind = ir.VectorType(DOUBLE, width)
-        vector, write = _begin(stage.builder.module, f"{name}_{width}", kind, n_operands)
-        _write_vector_form(Stage(stage.context, write), vector, scalar, shortcut)
+    return vector
 
 
 def _on_arrays(function: Function, kernel: Any) -> Any:
@@ -104,21 +95,30 @@ def _on_arrays(function: Function, kernel: Any) -> Any:
 
 
 def lane_by_lane(function: Function, shortcut: Shortcut | None = None) -> Function:
-    """Do as `elementwise` does, for a module-level function without side effects."""
+    """Make a module-level function of floats, which returns one, usable in formulas."""
     kernel = lean_kernel(function)
-    name = f"{function.__module__}.{function.__name__}".replace(".", "_")
+    name = f"{function.__module__}.{function.__name__}"
+
+    def address() -> int:
+        return address_of(kernel, (numba.float64,) * function.__code__.co_argcount)
 
     def staged(*operands: Value) -> Value:
-        stage = operands[0].stage
-        module = stage.builder.module
-        if name not in module.globals:
-            _define(stage, kernel, name, len(operands), shortcut)
-        call = stage.builder.call(module.globals[name], [operand.code for operand in operands])
-        forms = (f"_ZGV_LLVM_N{w}{'v' * len(operands)}_{name}({name}_{w})" for w in _widths())
-        set.add(call.attributes, f'"vector-function-abi-variant"="{",".join(forms)}"')
-        return Value(stage, call)
+        stage: Stage = operands[0].stage
+        codes = [operand.code for operand in operands]
+        if isinstance(stage, WideStage):
+            write = stage.builder.plain
+            form = _vector_form(write.module, name, [code.type for code in codes], shortcut)
+            return Value(stage, write.call(form, codes))
+        if stage.context is None:
+            place = linked_address(stage.builder, name)
+        else:
+            place = stage.context.add_dynamic_addr(stage.builder, address(), info=name)
+            place = stage.builder.ptrtoint(place, INTEGER)
+        return Value(stage, call_by_address(stage.builder, place, codes))
 
-    return lift(staged)(_on_arrays(function, kernel))
+    lifted = lift(staged)(_on_arrays(function, kernel))
+    vars(lifted)["link"] = name, address
+    return lifted
 
 
 def with_shortcut(shortcut: Shortcut) -> Callable[[Function], Function]:

@@ -1,4 +1,4 @@
-"""Makes every distribution class usable in compiled code.
+"""Makes every distribution class usable in the user's own numba and ``elementwise`` functions.
 
 There a distribution is a plain record of its parameters. To call a method, the record is
 rebuilt as the Python object, with staged values for parameters, and the Python method is run.
@@ -15,7 +15,7 @@ from numba.extending import lower_getattr_generic, models, register_model
 
 from sqmc.compiler.extension import define_attributes, define_function, define_method
 from sqmc.compiler.staging import Stage
-from sqmc.compiler.static_arrays import TableType, pack, shape_of, type_for, unpack
+from sqmc.compiler.tuples import pack, shape_of, type_for, unpack
 
 
 class LawType(types.Type):
@@ -60,10 +60,10 @@ def _member_type(law_class: Any, kind: Any) -> Any:
     shape = shape_of(kind)
     if shape is None:
         raise TypingError(
-            f"{law_class.__name__} was given a {kind}, whose size is not fixed; give it numbers, "
-            "tuples, array fields or arithmetic on them"
+            f"{law_class.__name__} was given a {kind}, whose size is not fixed; give it numbers "
+            "or tuples"
         )
-    return kind if isinstance(kind, TableType) and len(shape) > 1 else type_for(shape)
+    return type_for(shape)
 
 
 def _emit_construction(stage: Stage, signature: Any, arguments: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Makes one function serve NumPy arrays, staged values and numba code."""
+"""Makes one function serve NumPy arrays, a model's graph, staged values and numba code."""
 
 import functools
 import inspect
@@ -8,27 +8,46 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from sqmc.compiler.staging import Value, find_stage
-from sqmc.compiler.static_algebra import define_on_arrays
+from sqmc.compiler.tuples import define_formula
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def _is_staged_array(operand: Any) -> bool:
+class Recorded:
+    """A stand-in for numbers that are not known yet. Its graph records what is done with it."""
+
+    __slots__ = ()
+    graph: Any
+
+
+def find_graph(operands: Any) -> Any:
+    """Return the graph of the first stand-in among some operands, or within them, else None."""
+    for operand in operands:
+        if isinstance(operand, Recorded):
+            return operand.graph
+        if type(operand) in (list, tuple) and (graph := find_graph(operand)) is not None:
+            return graph
+    return None
+
+
+def _holds_objects(operand: Any) -> bool:
     objects = type(operand) is np.ndarray and operand.dtype.hasobject
-    return objects and any(isinstance(entry, Value) for entry in operand.flat)
+    return objects and any(isinstance(entry, Value | Recorded) for entry in operand.flat)
 
 
-def lift(staged: Callable[..., Any], *aliases: Any) -> Callable[[Function], Function]:
+def lift(staged: Callable[..., Any]) -> Callable[[Function], Function]:
     """Decorate an array function with the formula that compiled code uses in its place.
 
-    ``aliases`` are NumPy functions that get the same formula on a vector state.
+    In a graph the function is one operation, whose machine code is that formula's.
     """
 
     def decorate(on_arrays: Function) -> Function:
         @functools.wraps(on_arrays)
         def lifted(*operands: Any) -> Any:
+            if (graph := find_graph(operands)) is not None:
+                return graph.call(lifted, operands)
             stage = find_stage(operands)
-            if any(map(_is_staged_array, operands)):
+            if any(map(_holds_objects, operands)):
                 return np.frompyfunc(lifted, len(operands), 1)(*operands)
             if stage is None:
                 result = on_arrays(*operands)
@@ -37,11 +56,8 @@ def lift(staged: Callable[..., Any], *aliases: Any) -> Callable[[Function], Func
                 return result
             return staged(*(Value(stage, stage.number(operand)) for operand in operands))
 
-        n_operands = len(inspect.signature(on_arrays).parameters)
-        define_on_arrays(lifted, lifted, n_operands, scalars=True)
-        for alias in aliases:
-            define_on_arrays(alias, lifted, n_operands)
-        lifted.is_lifted = True  # type: ignore[attr-defined]
+        define_formula(lifted, lifted, len(inspect.signature(on_arrays).parameters))
+        vars(lifted).update(is_lifted=True, staged=staged)
         return cast(Function, lifted)
 
     return decorate

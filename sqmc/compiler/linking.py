@@ -31,6 +31,14 @@ class _Library(codegen.JITCodeLibrary):
     def codegen(self) -> Any:
         return _Unplaced(self._codegen)
 
+    def add_ir_module(self, module: Any) -> None:
+        for function in module.functions:
+            is_kernel = function.name.startswith("_ZN") and not function.is_declaration
+            # Or each copy of its loops would be vectorised anew.
+            if is_kernel and "alwaysinline" not in function.attributes:
+                function.attributes.add("noinline")
+        super().add_ir_module(module)
+
     def _optimize_functions(self, module: Any) -> None:
         # Tidying each function at once keeps small what every caller must link.
         module.data_layout = self._codegen._data_layout
@@ -56,11 +64,7 @@ class LinkOnlyCompiler(compiler.Compiler):
 
     def compile_extra(self, function: Any) -> Any:
         self.state.library = _Library(self.state.targetctx.codegen(), function.__qualname__)
-        result = super().compile_extra(function)
-        if not self.state.flags.forceinline:  # Or each copy of its loops would be vectorised anew.
-            compiled = self.state.library.get_function(result.fndesc.mangled_name)
-            compiled.add_function_attribute("noinline")
-        return result
+        return super().compile_extra(function)
 
 
 class _WholeLibrary(codegen.JITCodeLibrary):

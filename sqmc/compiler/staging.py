@@ -1,9 +1,8 @@
 """Numbers that write machine code when Python does arithmetic on them.
 
-A formula written once in plain Python gives results when it is handed floats or arrays, and
-emits straight-line LLVM code when it is handed `Value` objects. Python loops over a vector's
-components unroll on the way. The code that comes out has no calls and no branches, so a loop
-over particles around it vectorises, and numba has nothing to infer, so it compiles at once.
+A formula written in plain Python emits straight-line LLVM code when it is handed `Value` objects.
+The code has no calls and no branches, so it serves a vector of particles as well as one. This is
+how each operation of a model's graph, and each special function in a kernel, gets its code.
 """
 
 import math
@@ -26,6 +25,7 @@ _MAX_UNROLLED_POWER = 8
 class Stage(NamedTuple):
     """The place where code is being written."""
 
+    #: numba's context, or None in a model's loops, which are made without numba.
     context: Any
     builder: Any
 

@@ -35,7 +35,7 @@ class WideBuilder:
 
 
 class WideStage(Stage):
-    """A stage whose builder is a `WideBuilder`. It can call LLVM's functions, but not libm's."""
+    """A stage whose builder is a `WideBuilder`."""
 
     def _is_flag(self, operand: Any) -> bool:
         return isinstance(operand, Value) and operand.code.type.element == FLAG
@@ -50,6 +50,12 @@ class WideStage(Stage):
 
     def pure_call(self, name: str, *operands: Any) -> Value:
         write, kind = self.builder.plain, self.builder.widen(DOUBLE)
+        if not name.startswith("llvm."):  # libm takes one number at a time.
+            codes, result, plain = list(map(self.number, operands)), kind(None), Stage(None, write)
+            for lane in map(INTEGER, range(kind.count)):
+                own = (Value(plain, write.extract_element(code, lane)) for code in codes)
+                result = write.insert_element(result, plain.pure_call(name, *own).code, lane)
+            return Value(self, result)
         signature = ir.FunctionType(kind, [kind] * len(operands))
         name = name.replace(".f64", f".v{kind.count}f64")
         function = cgutils.get_or_insert_function(write.module, signature, name)

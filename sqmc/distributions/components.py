@@ -1,10 +1,11 @@
-"""Splits vectors into components and joins them again, for arrays and staged values alike."""
+"""Splits vectors into components and joins them again, for arrays and stand-ins alike."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from sqmc.compiler.lifting import find_graph
 from sqmc.compiler.staging import find_stage
 
 
@@ -20,6 +21,8 @@ def join(components: Sequence[Any]) -> Any:
     -------
     ndarray, shape (d, ...)
     """
+    if (graph := find_graph(components)) is not None:
+        return graph.call(np.array, (list(components),))
     if find_stage(components) is not None:
         return np.array(components, dtype=object)
     return np.stack(np.broadcast_arrays(*components))

@@ -1,41 +1,68 @@
 """The multivariate normal distribution."""
 
+import functools
+import itertools
 import math
+import operator
 from typing import Any
 
 import numpy as np
 
+from sqmc.compiler.lifting import find_graph
 from sqmc.distributions.base import Distribution
 from sqmc.distributions.components import count, join, split
+from sqmc.distributions.factors import factor_by_entries, whitening, whole_factor
 from sqmc.distributions.normal import LOG_ROOT_TWO_PI
-from sqmc.maths import log, ndtri, sqrt, where
+from sqmc.maths import log, ndtri, where
 
-# A pivot below this share of its variance is rounding error, so the matrix is singular there.
-_SINGULAR = 1e-14
-# Past this share, a negative pivot or a lack of symmetry is a mistake and not rounding.
-_ILLEGAL = 1e-8
+#: With more components than this, a covariance that does not vary is factorised as a whole.
+_MOST_BY_ENTRIES = 8
 
 
-def _cholesky(matrix: list[list[Any]]) -> list[list[Any]]:
-    """Return the rows of a lower factor: zero columns where singular, NaN where illegal."""
-    rows: list[list[Any]] = []
-    inverses: list[Any] = []
-    for i, entries in enumerate(matrix):
-        row: list[Any] = []
-        excess = 0.0
-        for j in range(i):
-            rest = entries[j] - sum(a * b for a, b in zip(row, rows[j], strict=False))
-            row.append(rest * inverses[j])
-            # A singular column can only explain a covariance that is already accounted for.
-            stray = abs(entries[j] - matrix[j][i]) + where(inverses[j] == 0, abs(rest), 0.0)
-            excess = excess + where(stray * stray <= 1e-12 * entries[i] * matrix[j][j], 0.0, 1.0)
-        pivot = entries[i] - sum(a * a for a in row)
-        legal = (pivot >= -_ILLEGAL * entries[i]) & (pivot < math.inf) & (excess == 0)
-        regular = pivot > _SINGULAR * entries[i]
-        root = sqrt(where(regular, pivot, 1.0))
-        inverses.append(where(regular, 1.0 / root, 0.0))
-        rows.append([*row, where(legal, where(regular, root, 0.0), math.nan)])
-    return rows
+def _varies(scale: Any) -> bool:
+    return not (type(scale) is float and scale == 1.0)
+
+
+def _call(function: Any, cov: Any) -> Any:
+    graph = find_graph([cov])
+    return function(cov) if graph is None else graph.once(function, cov)
+
+
+def _lower_product(matrix: Any, vector: list[Any]) -> Any:
+    if (graph := find_graph([matrix, vector])) is not None:
+        return graph.lower_product(matrix, vector)
+    return np.tensordot(matrix, join(vector), 1)
+
+
+def _marginal(cov: Any, residuals: list[Any], seen: list[Any]) -> Any:
+    """Return the log density of the residuals that are seen, given a whole covariance."""
+    if (graph := find_graph([cov, residuals])) is None:
+        if not all(seen):
+            cov, residuals = cov[np.ix_(seen, seen)], list(itertools.compress(residuals, seen))
+        if not residuals:
+            return 0.0
+    inverse, log_determinant = _call(whitening, _call(whole_factor, cov))
+    normals = _lower_product(inverse, residuals)
+    whole = -0.5 * sum(z * z for z in normals) - (log_determinant + len(normals) * LOG_ROOT_TWO_PI)
+    return whole if graph is None else graph.unless_missing(whole, cov, residuals, seen)
+
+
+def log_density_by_entries(cov: list[list[Any]], residuals: list[Any], seen: list[Any]) -> Any:
+    """Return the log density of the residuals that are seen. The others are given as zero."""
+    # Giving missing components the identity's rows and columns leaves the others' marginal.
+    marginal = [
+        [where(seen[i] & seen[j], entry, float(i == j)) for j, entry in enumerate(row)]
+        for i, row in enumerate(cov)
+    ]
+    normals: list[Any] = []
+    constant = 0.0
+    for rest, present, row in zip(residuals, seen, factor_by_entries(marginal), strict=True):
+        diagonal = where(row[-1] > 0, row[-1], math.nan)
+        for entry, z in zip(row, normals, strict=False):
+            rest = rest - entry * z
+        normals.append(rest * (1.0 / diagonal))
+        constant = constant + where(present, log(diagonal) + LOG_ROOT_TWO_PI, 0.0)
+    return -0.5 * sum(z * z for z in normals) - constant
 
 
 class MvNormal(Distribution):
@@ -71,6 +98,31 @@ class MvNormal(Distribution):
     def _matrix(self) -> list[list[Any]]:
         return [split(row, self.shape[0], "Each row of MvNormal's cov") for row in self.cov]
 
+    def _whole_cov(self) -> Any:
+        """Return the covariance as an array, if it is large and the same for all the particles."""
+        (size,), cov = self.shape, self.cov
+        if size <= _MOST_BY_ENTRIES:
+            return None
+        if (graph := find_graph([cov])) is not None:
+            cov = graph.if_fixed(cov)
+        elif type(cov) is not np.ndarray or cov.dtype.hasobject:
+            return None
+        return cov if cov is not None and cov.shape == (size, size) else None
+
+    def _residuals(self, values: list[Any], seen: list[Any]) -> tuple[list[Any], Any]:
+        """Return the deviations over their scales, and the sum of the scales' logs."""
+        residuals, log_scale = [], 0.0
+        means, scales = self._vector("mean"), self._vector("scale")
+        for value, present, mean, scale in zip(values, seen, means, scales, strict=True):
+            scale = (
+                where(present, where(scale > 0, scale, math.nan), 1.0) if _varies(scale) else 1.0
+            )
+            rest = where(present, (value - mean) / scale, 0.0)
+            # Its square is infinite too, but it cannot turn the later normals into NaN.
+            residuals.append(where(abs(rest) == math.inf, 1e200, rest))
+            log_scale = log_scale + log(scale)
+        return residuals, log_scale
+
     @np.errstate(all="ignore")
     def ppf(self, u: Any) -> Any:
         uniforms = split(u, self.shape[0], "The argument of MvNormal.ppf")
@@ -80,42 +132,23 @@ class MvNormal(Distribution):
     def logpdf(self, x: Any) -> Any:
         values = split(x, self.shape[0], "The argument of MvNormal.logpdf")
         seen = [value == value for value in values]
-        # Giving missing components the identity's rows and columns leaves the others' marginal.
-        marginal = [
-            [where(seen[i] & seen[j], entry, float(i == j)) for j, entry in enumerate(row)]
-            for i, row in enumerate(self._matrix())
-        ]
-        normals: list[Any] = []
-        constant = varying = 0.0
-        for value, present, mean, scale, row in zip(
-            values, seen, self._vector("mean"), self._vector("scale"), _cholesky(marginal),
-            strict=True,
-        ):  # fmt: skip
-            scale = where(present, where(scale > 0, scale, math.nan), 1.0)
-            diagonal = where(row[-1] > 0, row[-1], math.nan)
-            rest = where(present, (value - mean) / scale, 0.0)
-            # Its square is infinite too, but it cannot turn the later normals into NaN.
-            rest = where(abs(rest) == math.inf, 1e200, rest)
-            for entry, z in zip(row, normals, strict=False):
-                rest = rest - entry * z
-            normals.append(rest * (1.0 / diagonal))
-            constant = constant + where(present, log(diagonal) + LOG_ROOT_TWO_PI, 0.0)
-            varying = varying + log(scale)
-        return -0.5 * sum(z * z for z in normals) - varying - constant
+        residuals, log_scale = self._residuals(values, seen)
+        if (cov := self._whole_cov()) is not None and not any(map(np.ndim, seen)):
+            return _marginal(cov, residuals, seen) - log_scale
+        return log_density_by_entries(self._matrix(), residuals, seen) - log_scale
 
     @property
     def _gaussian(self) -> bool:
         return True
 
     def _from_normal(self, z: Any) -> Any:
-        parts = zip(
-            self._vector("mean"), self._vector("scale"), _cholesky(self._matrix()), strict=True
-        )
-        return join(
-            [
-                mean
-                + where(scale >= 0, scale, math.nan)
-                * sum(entry * z[j] for j, entry in enumerate(row))
-                for mean, scale, row in parts
+        normals = [z[j] for j in range(*self.shape)]
+        if (cov := self._whole_cov()) is not None:
+            deviations = _lower_product(_call(whole_factor, cov), normals)
+        else:
+            rows = factor_by_entries(self._matrix())
+            deviations = [
+                functools.reduce(operator.add, map(operator.mul, row, normals)) for row in rows
             ]
-        )
+        parts = zip(self._vector("mean"), self._vector("scale"), deviations, strict=True)
+        return join([mean + where(scale >= 0, scale, math.nan) * own for mean, scale, own in parts])

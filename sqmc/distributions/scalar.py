@@ -7,6 +7,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from sqmc.compiler.lifting import find_graph
 from sqmc.compiler.staging import Value, find_stage
 from sqmc.maths import floor, where
 
@@ -14,7 +15,9 @@ Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 def as_floats(operands: list[Any]) -> list[Any]:
-    """Return the operands all as staged values, if one is, and otherwise as NumPy floats."""
+    """Return the operands all as stand-ins, if one is, and otherwise as NumPy floats."""
+    if (graph := find_graph(operands)) is not None:
+        return list(map(graph.as_floats, operands))
     stage = find_stage(operands)
     if stage is None:
         return [np.asarray(operand, dtype=float)[()] for operand in operands]

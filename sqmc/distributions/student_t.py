@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from sqmc.compiler.lanes import lane_by_lane
+from sqmc.compiler.lifting import lift
 from sqmc.distributions.base import Distribution
 from sqmc.distributions.normal import LOG_ROOT_TWO_PI
 from sqmc.distributions.scalar import drawing_scale, on_floats
@@ -15,6 +16,20 @@ from sqmc.special.student_quantiles import student_stretch
 @lane_by_lane
 def _stretch(df: float, u: float, z: float, s: float) -> float:
     return student_stretch(df, u, z, s)
+
+
+def _standard(df: Any, u: Any) -> Any:
+    z = ndtri(u)
+    return z * exp(_stretch(df, u, z, 1.0 / sqrt(df)))
+
+
+@lift(_standard)
+def _student_quantile(df: Any, u: Any, /) -> Any:
+    """In a graph this is one operation, since its parts have no derivatives at the median."""
+    return _standard(df, u)
+
+
+vars(_student_quantile)["link"] = vars(_stretch)["link"]
 
 
 class StudentT(Distribution):
@@ -36,9 +51,7 @@ class StudentT(Distribution):
 
     @on_floats
     def ppf(self, u: Any) -> Any:
-        z = ndtri(u)
-        standard = z * exp(_stretch(self.df, u, z, 1.0 / sqrt(self.df)))
-        return self.loc + drawing_scale(self.scale) * standard
+        return self.loc + drawing_scale(self.scale) * _student_quantile(self.df, u)
 
     @on_floats
     def logpdf(self, x: Any) -> Any:

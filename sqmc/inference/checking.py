@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from sqmc.arguments import FloatArray, RandomSource, draw_seed
 from sqmc.compiler.calling import MOVE, OBSERVE, TIME, WEIGH
 from sqmc.distributions.base import Distribution
-from sqmc.distributions.frozen import as_distribution
+from sqmc.distributions.vectors import as_model_law
 from sqmc.errors import ModelError, SlowModelWarning
 from sqmc.filtering.health import first_impossible_step, impossible_message
 from sqmc.filtering.planner import plan
@@ -21,6 +21,7 @@ from sqmc.filtering.run import Run, untwisted
 from sqmc.filtering.solvers.problem import Goal, Problem
 from sqmc.filtering.step import INCREMENT
 from sqmc.maths import ndtri
+from sqmc.statespace.compilation.analysis.wording import describe
 from sqmc.statespace.compilation.cross_check import cross_check_on
 from sqmc.statespace.compilation.evaluator import Evaluator
 from sqmc.statespace.compilation.program import Program, covariates_of
@@ -28,6 +29,7 @@ from sqmc.statespace.data import prepare
 from sqmc.statespace.law_checks import disagreement, foreign_laws
 from sqmc.statespace.model import Model, check_is_model
 from sqmc.statespace.placement import Placement
+from sqmc.statespace.stepping import component_names
 from sqmc.statespace.structure import as_initial_law
 from sqmc.storage import Stored
 from sqmc.wording import at_step
@@ -50,7 +52,8 @@ class ModelReport(Stored):
     path : {"compiled", "array", None}
         How the model runs, or None if it cannot.
     notes : tuple of str
-        Its dimensions, the reason for its path, and the proposal that `loglik` would choose.
+        Its dimensions, the reason for its path, its structure, and the proposal that `loglik`
+        would choose.
     """
 
     problems: tuple[str, ...]
@@ -71,11 +74,13 @@ class ModelReport(Stored):
 
 
 def _notes(program: Program) -> tuple[str, ...]:
-    structure, failure = program.structure, program.failure()
+    structure, failure, facts = program.structure, program.failure(), program.facts
+    names = component_names(program.model) or [f"x[{j}]" for j in range(structure.dimension)]
     return (
         f"{type(program.model).__name__} has {structure.dimension} state component(s) and "
         f"{structure.n_observed} observed.",
         f"It runs on NumPy arrays, because {failure}." if failure else "It is compiled.",
+        *([" ".join(describe(facts, names))] if facts else []),
     )
 
 
@@ -100,7 +105,7 @@ def _law(
             "transition": (time, previous),
             "proposal": (time, previous, y),
         }[method]
-    as_law = as_initial_law if method == "initial" else as_distribution
+    as_law = as_initial_law if method == "initial" else as_model_law
     return as_law(getattr(program.view, method)(*arguments), method)
 
 

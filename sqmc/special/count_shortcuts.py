@@ -11,7 +11,7 @@ import math
 from typing import Any
 
 from sqmc.compiler.staging import Value, select
-from sqmc.compiler.static_algebra import define_on_arrays
+from sqmc.compiler.tuples import define_formula
 from sqmc.compiler.wide import WideStage, repeat, select_lazily, select_together
 from sqmc.special import elementary
 from sqmc.special.gamma_quantiles import gamma_shortcut
@@ -163,6 +163,6 @@ def negative_binomial_shortcut(n: Any, odds: Any, u: Any) -> Any:
     return select_lazily(legal & ~skewed & ~small, expand, select_lazily(small, add_up, answer))
 
 
-define_on_arrays(poisson_shortcut, poisson_shortcut, 2, scalars=True)
-define_on_arrays(binomial_shortcut, binomial_shortcut, 3, scalars=True)
-define_on_arrays(negative_binomial_shortcut, negative_binomial_shortcut, 3, scalars=True)
+define_formula(poisson_shortcut, poisson_shortcut, 2)
+define_formula(binomial_shortcut, binomial_shortcut, 3)
+define_formula(negative_binomial_shortcut, negative_binomial_shortcut, 3)

@@ -46,7 +46,8 @@ def log_gamma_density(a: Any, x: Any) -> Any:
     """Return the log density at ``x >= 0`` of the gamma law with shape ``a`` and scale 1."""
     pivot, at_pivot = _pivot(a)
     ratio = x / pivot
-    power = _where(a == 1.0, 0.0, (a - 1.0) * _log(ratio))
+    # At a = 1 only the origin is set apart, or the slope in a would be lost.
+    power = _where((a == 1.0) & (ratio == 0.0), 0.0, (a - 1.0) * _log(ratio))
     return _where(x == math.inf, -math.inf, power - pivot * (ratio - 1.0)) + at_pivot
 
 

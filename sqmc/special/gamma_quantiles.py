@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from sqmc.compiler.jit import lean_kernel
 from sqmc.compiler.staging import Value, select
-from sqmc.compiler.static_algebra import define_on_arrays
+from sqmc.compiler.tuples import define_formula
 from sqmc.compiler.wide import (
     evaluate_polynomials,
     in_every_lane,
@@ -112,7 +112,7 @@ def gamma_shortcut(a: Any, below: Any, above: Any) -> Any:
     return select(covered, quantile, -1.0)
 
 
-define_on_arrays(gamma_shortcut, gamma_shortcut, 3, scalars=True)
+define_formula(gamma_shortcut, gamma_shortcut, 3)
 
 
 @lean_kernel

@@ -17,6 +17,7 @@ from sqmc.arguments import FloatArray
 from sqmc.distributions.base import Distribution
 from sqmc.distributions.frozen import Frozen
 from sqmc.distributions.independent import Independent
+from sqmc.distributions.vectors import Components
 from sqmc.points.sobol import Sobol
 
 _N_DRAWS, _N_REPLICATES = 2048, 8
@@ -252,7 +253,9 @@ def disagreement(law: Distribution) -> str | None:
 def foreign_laws(law: Distribution) -> Iterator[Distribution]:
     """Yield the parts of a law that are neither sqmc's nor SciPy's, which have their own tests."""
     source = getattr(law.law, "dist", law.law) if isinstance(law, Frozen) else law
-    if type(law).ppf is Independent.ppf and type(law).logpdf is Independent.logpdf:
+    if isinstance(law, Components):  # They differ only in their numbers.
+        yield from foreign_laws(law.laws[0])
+    elif type(law).ppf is Independent.ppf and type(law).logpdf is Independent.logpdf:
         for part in vars(law)["laws"]:
             yield from foreign_laws(part)
     elif not type(source).__module__.startswith(_TRUSTED):

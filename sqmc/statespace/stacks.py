@@ -9,7 +9,7 @@ import numpy as np
 from sqmc.arguments import FloatArray
 from sqmc.compiler.calling import Frame
 from sqmc.compiler.mapping import Integers, call_each
-from sqmc.statespace.compilation.program import Program, covariates_of
+from sqmc.statespace.compilation.program import Program, covariates_of, whole_numbers
 from sqmc.statespace.compilation.record import Layout, pack_data
 from sqmc.statespace.compilation.scope import find_scope
 from sqmc.statespace.data import prepare
@@ -62,7 +62,7 @@ class _Packed(NamedTuple):
 def _pack(model: Model) -> _Packed:
     data, covariates = find_scope(model).data, covariates_of(model)
     layout, numbers = pack_data(data | covariates, covariates, False)
-    whole = [value for value in data.values() if isinstance(value, int)]
+    whole = whole_numbers({name: data[name] for name in data if name not in covariates})
     return _Packed((layout, declared_sizes(model), *whole), layout, numbers)
 
 
@@ -75,7 +75,7 @@ def _slots(models: UnitModels, model: Model, layout: Layout) -> dict[str, Intege
         if name in kind.__dataclass_fields__:
             if name not in covariates_of(model):
                 slots[name] = offset + np.arange(np.size(getattr(model, name)))
-        elif name in vars(model) or hasattr(getattr(kind, name, None), "__get__"):
+        elif "/" in name or name in vars(model) or hasattr(getattr(kind, name, None), "__get__"):
             return None  # It is worked out from the fields.
     return slots
 
@@ -85,7 +85,9 @@ def _stack(
 ) -> Stack:
     series = [models.panel._unlabelled(i) for i in positions]
     parameters, starts = packed[0].numbers, np.zeros(len(positions), np.int64)
-    slots = _slots(models, program.model, packed[0].layout)
+    slots = None
+    if not program.loops.recording.graph.derivations.steps:
+        slots = _slots(models, program.model, packed[0].layout)
     if models.values:
         parameters = np.concatenate([one.numbers for one in packed])
         starts[1:] = np.cumsum([one.numbers.size for one in packed[:-1]])
@@ -120,6 +122,9 @@ def stack_units(models: UnitModels, positions: list[int]) -> list[Stack]:
         packed[position] = own = packed[positions[0]] if alike else _pack(models.of(position))
         if (program := programs.get(own.key)) is None:
             program = programs[own.key] = unit_program(models, position)
+        if not program.packs_plainly:
+            program = program.at(models.of(position)) if models.values else program
+            packed[position] = own._replace(numbers=program.parameters)
         kinds.setdefault(program.loops, []).append(position)
     lengths, stacks = np.diff(models.panel._edges), []
     for members in kinds.values():

@@ -1,5 +1,6 @@
 """Finds a model's dimensions and abilities by calling its methods once in Python."""
 
+import contextlib
 import inspect
 import math
 import numbers
@@ -9,15 +10,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sqmc.arguments import check_count
-from sqmc.compiler.staging import Value
+from sqmc.compiler.lifting import Recorded
 from sqmc.distributions import Distribution, Independent, PointMass
-from sqmc.distributions.frozen import as_distribution
+from sqmc.distributions.vectors import as_model_law, on_particles
 from sqmc.errors import ModelError, index_error
 from sqmc.statespace.compilation.particle_arrays import Batch
 from sqmc.statespace.compilation.uniforms import NotAVectorError, Uniforms, UniformUse
 from sqmc.statespace.stepping import MAX_UNIFORMS, Steps, options_of, steps_of
 
-MAX_DIMENSION = 64
+MAX_DIMENSION = 1000
+# Numbers of particles for a model written for arrays only. One at least is none of its own sizes.
+_PROBE_SIZES = (67, 71)
 
 _FORMS = {
     "initial": {0: "initial(self)", 1: "initial(self, u)"},
@@ -84,6 +87,17 @@ class Structure(NamedTuple):
         """The most random numbers that a particle takes in one step, the first included."""
         return max(self.n_initial_noise, self.n_uniforms)
 
+    def with_laws(self, start: Any, move: Any) -> "Structure":
+        """Return the structure given laws, or None, that stand for every branch of two methods."""
+        normal_start = self.normal_start and (start is None or start._gaussian)
+        normal_move = self.normal_move and (move is None or move._gaussian)
+        log_scale = self.log_scale if normal_start and normal_move else None
+        if log_scale is not None and start is not None and move is not None:
+            log_scale = _common_scale(start, move)
+        return self._replace(
+            normal_start=normal_start, normal_move=normal_move, log_scale=log_scale
+        )
+
     def source_of_state(self, time: int) -> str:
         """Return the name of the method, or methods, that give the state at a step."""
         if time:
@@ -102,6 +116,12 @@ class Structure(NamedTuple):
     def noise_row(self) -> int:
         return self.density_row + 1
 
+    def shape_at(self, row: int) -> tuple[int, ...]:
+        """Return the shape of the result that a loop puts in the block from this row on."""
+        if row == self.density_row:
+            return ()
+        return self.state_shape if row == self.state_row else self.observation_shape
+
     @property
     def n_rows(self) -> int:
         return self.noise_row + max(self.n_noise, self.n_observed) + 1
@@ -116,13 +136,13 @@ def _is_state(result: Any) -> bool:
     """Whether a method gave numbers, and not a law."""
     if isinstance(result, tuple | list):
         return len(result) > 0 and all(map(_is_state, result))
-    return isinstance(result, numbers.Real | np.bool_ | np.ndarray | Value)
+    return isinstance(result, numbers.Real | np.bool_ | np.ndarray | Recorded)
 
 
 def as_initial_law(result: Any, what: str) -> Distribution:
     """Return what ``initial`` gave as a law, though it may be the state itself."""
     if not _is_state(result):
-        return as_distribution(result, what)
+        return as_model_law(result, what)
     if isinstance(result, tuple | list) or np.ndim(result):
         return Independent(*map(PointMass, result))
     return PointMass(result)
@@ -182,7 +202,7 @@ class _Probe:
 
     def law(self, method: str, *arguments: Any) -> Any:
         result = getattr(self.model, method)(*arguments)
-        law = as_distribution(result, f"The result of {self.name}.{method}")
+        law = as_model_law(result, f"The result of {self.name}.{method}")
         if any(law._diffuse):
             raise ModelError(f"{self.name}.{method} gives Diffuse(), which only initial may give.")
         return law
@@ -239,6 +259,7 @@ class _Probe:
             return self.one_of("initial", state, state.shape[:1]), use, use.size, False
         result = self.model.initial()
         law = as_initial_law(result, f"The result of {self.name}.initial")
+        check_count("The state dimension", math.prod(law.shape), 1, MAX_DIMENSION)
         self.diffuse = tuple(j for j, flat in enumerate(law._diffuse) if flat)
         # A given state leaves the best coordinates to the moves that follow it.
         n_noise = 0 if steps.first and _is_state(result) else math.prod(law.shape)
@@ -324,10 +345,9 @@ def find_structure(model: Any, time: int) -> Structure:
             return _checked(model, _Probe(model, ()).structure(time))
         except Exception as error:
             failure = error
-        try:  # The model may be written for arrays only.
-            return _checked(model, _Probe(model, (MAX_DIMENSION + 3,)).structure(time))
-        except Exception:
-            pass
+        for size in _PROBE_SIZES:  # The model may be written for arrays only.
+            with contextlib.suppress(Exception), on_particles(size):
+                return _checked(model, _Probe(model, (size,)).structure(time))
     if isinstance(failure, IndexError):
         what = f"{type(model).__name__} indexed out of range in its first steps"
         raise index_error(what, failure) from failure

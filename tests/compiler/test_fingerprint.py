@@ -93,13 +93,6 @@ def test_copies_share_a_key_and_a_global_named_like_an_attribute_does_not_count(
     assert len(keys) == 1
 
 
-def test_contents_can_be_left_out(run):
-    scope = run("A = {'a': 1}\ndef f(): return A")
-    before = fingerprint(scope["f"], contents=False)
-    scope["A"]["a"] = 2
-    assert not before.complete and fingerprint(scope["f"], contents=False) == before
-
-
 def test_origins(monkeypatch, tmp_path):
     for name, path in {"trace": tmp_path, "theirs": tmp_path / "site-packages"}.items():
         module = types.ModuleType(name)

@@ -22,7 +22,7 @@ def imported_packages(path):
 def test_only_the_compilers_import_numba_or_llvmlite():
     files = [*(ROOT / "sqmc").rglob("*.py"), *(ROOT / "models").glob("*.py")]
     users = {path for path in files if {"numba", "llvmlite"} & set(imported_packages(path))}
-    assert users and not {path for path in users if path.parent not in ALLOWED}
+    assert users and not {path for path in users if not any(map(path.is_relative_to, ALLOWED))}
 
 
 def test_their_versions_are_held_to_those_tested():

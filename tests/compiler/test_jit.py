@@ -44,7 +44,7 @@ def session(tmp_path, monkeypatch):
                 os.utime(tmp_path / f"{name}.py", (written_at, written_at))
         importlib.invalidate_caches()
         cache._read_module.cache_clear()
-        cache._stamp.cache_clear()
+        cache.stamp_of.cache_clear()
         outer = importlib.import_module("sqmc.caller").outer
         try:
             return outer(), bool(outer.stats.cache_hits)

@@ -12,6 +12,7 @@ from sqmc.compiler.lanes import lane_by_lane, with_shortcut
 from sqmc.compiler.lifting import lift_formula
 from sqmc.compiler.wide import repeat, select_lazily
 from sqmc.maths import exp, where
+from tests.statespace.graphs import Compiled
 
 VALUES = np.array([math.nan, math.inf, -math.inf, 0, 1, -1, 0.3, -2.5, 7])
 A, B = (grid.ravel() for grid in np.meshgrid(VALUES, VALUES))
@@ -56,6 +57,7 @@ def test_operators_follow_numpy(formula):
     with np.errstate(all="ignore"):
         expected = [formula(a, b) for a, b in zip(A, B, strict=True)]
     assert_allclose(run(formula), expected, rtol=1e-14)
+    assert_allclose(Compiled(formula, 2)(A, B), expected, rtol=1e-14)
 
 
 def test_sums_are_not_reassociated():
@@ -80,6 +82,7 @@ def test_lanes_keep_their_order_and_their_failures_apart():
     a, b = np.random.default_rng(1).integers([[-20], [1]], 200, (2, 203))
     found = run(lambda a, b: greatest_divisor(a, b) + exp(0 * a), a.astype(float), b.astype(float))
     assert_array_equal(found, np.where(a < 0, math.nan, np.gcd(a, b) + 1))
+    assert_array_equal(Compiled(greatest_divisor, 2)(a, b) + 1, found)
 
 
 def halvings(a, b):
@@ -100,4 +103,4 @@ def test_a_shortcut_settles_the_lanes_that_it_can():
     a = np.append(np.random.default_rng(2).uniform(1, 1000, 192), np.full(64, 900.0))
     b, exact = np.full_like(a, 700.0), np.frexp(a)[1]
     assert_array_equal(run(halvings, a, b), np.where(a < b, exact, -1))
-    assert_array_equal(run(lambda a, b: marked_halvings(a, b), a, b), exact + 100 * (a >= b))
+    assert_array_equal(Compiled(marked_halvings, 2)(a, b), exact + 100 * (a >= b))

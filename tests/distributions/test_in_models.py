@@ -4,14 +4,12 @@ import math
 import re
 
 import numpy as np
-import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import sqmc
 from sqmc import distributions as d
 from sqmc.compiler.calling import MOVE, OBSERVE, WEIGH
-from sqmc.errors import SlowModelWarning
 from sqmc.maths import elementwise, exp, expit, log, log1p, where
 from sqmc.statespace.compilation.evaluator import Evaluator
 from sqmc.statespace.compilation.program import Program
@@ -107,8 +105,8 @@ def test_common_laws_compile_to_vector_code():
 
     program = Program(Model())
     assert program.failure() is None
-    move, weigh = (program.loops.functions[loop].inspect_llvm() for loop in (MOVE, WEIGH))
-    assert re.search(r"call <\d x double> @sqmc_distributions_poisson", move)
+    move, weigh = (str(program.loops.code[loop].driver.module()) for loop in (MOVE, WEIGH))
+    assert re.search(r'call <\d x double> @"sqmc.distributions.poisson', move)
     assert re.search(r"store <\d x double>", weigh)
 
 
@@ -199,7 +197,7 @@ def test_a_subclass_is_drawn_by_its_own_ppf():
     assert Folded().support() == (0, math.inf)
 
 
-def test_a_law_that_branches_runs_uncompiled_and_says_why():
+def test_a_law_that_branches_compiles_alone_and_within_another():
     class Coin(d.Distribution):
         def ppf(self, u):
             return 1.0 if u > 0.5 else 0.0
@@ -209,10 +207,9 @@ def test_a_law_that_branches_runs_uncompiled_and_says_why():
             return Coin()
 
         def transition(self, t, x):
-            return Coin()
+            return d.Mixture((0.5, 0.5), Coin(), d.PointMass(2.0))
 
         def observation(self, t, x):
             return d.Normal(x)
 
-    with pytest.warns(SlowModelWarning, match="cannot branch"):
-        assert set(Model().simulate(40, rng=1)[0]) == {0, 1}
+    assert set(Model().simulate(40, rng=1)[0]) == {0, 1, 2}

@@ -85,7 +85,7 @@ def test_the_array_path_is_reported_with_its_reason():
         (lambda x: Normal(0.0, x), "where its law is Normal(loc=0.0, scale=-"),
         (lambda x: Overcounted(), "normalising constant is wrong or missing: add about -7"),
         (lambda x: Normal(x + random.random()), "no random numbers"),
-        (lambda x: Normal(np.array([x, x])), "should describe a scalar"),
+        (lambda x: Normal(x * np.eye(2)), "a vector with one entry a component"),
         (lambda x: x, "must be a distribution"),
     ],
 )

@@ -101,7 +101,7 @@ def serial(from_main):
 def count_compiled():
     from sqmc.statespace.compilation import program
 
-    return len(program._compiled)
+    return program._known.cache_info().misses
 
 
 def test_threads(from_main, serial):

@@ -46,8 +46,7 @@ def test_a_state_of_forty_components_works():
             return sqmc.distributions.Normal(x[0] + x[39], 1.0)
 
     twin = models.LinearGaussian(F=0.5, Q=2, H=1, R=1, m0=0, P0=2)
-    with pytest.warns(sqmc.SlowModelWarning):
-        estimate = sqmc.loglik(Wide(), Y[:4], proposal="bootstrap", rng=1)
+    estimate = sqmc.loglik(Wide(), Y[:4], proposal="bootstrap", rng=1)
     assert_agrees(estimate, sqmc.kalman_filter(twin, Y[:4]).loglik)
 
 

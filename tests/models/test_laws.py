@@ -85,7 +85,6 @@ def test_a_whole_transition_can_still_be_called_and_replaced(model):
         def transition(self, t, x, u):
             return super().transition(t, x, u)
 
-    with pytest.warns(sqmc.SlowModelWarning):
-        wrapped = Wrapped(**vars(model)).simulate(6, rng=1)
+    wrapped = Wrapped(**vars(model)).simulate(6, rng=1)
     for found, expected in zip(wrapped, model.simulate(6, rng=1), strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-12)

@@ -73,7 +73,6 @@ def round_trip(task):
     return unpack_result(pack_result(copy(0), classes), parcel.classes)
 
 
-@pytest.mark.filterwarnings("ignore::sqmc.SlowModelWarning")
 def test_a_global_that_changes_and_changes_back(main, pool):
     for main.SD, expected in (1.0, -1.265512), (3.0, -2.070231), (1.0, -1.265512):
         options = {"rng": 1, "proposal": "bootstrap", "n_replicates": 2}
@@ -131,8 +130,8 @@ def test_code_that_must_go_by_name_is_refused_if_the_worker_has_another_version(
 
 def test_a_worker_is_told_of_a_loop_that_disagreed_with_python(main, pool):
     source = """class Late(Model):
-        pair = (1.0, 2.0)
-        def observation(self, t, x): return Normal((self.pair * 2)[1] if t == 90 else x)"""
+        k: int = 3
+        def observation(self, t, x): return Normal(self.k**38 + 2 - self.k**38 if t == 90 else x)"""
     exec(source, vars(main))
     assert prepare(main.Late(), [0.0] * 100)[0].failure().startswith("at step 90")
     model = main.Late()

@@ -1,4 +1,4 @@
-"""Random expressions mean the same compiled, on whole arrays, and in plain Python.
+"""Random expressions and programs mean the same compiled, on whole arrays, and in plain Python.
 
 The compiled loops are run bare, without the check that would send a wrong one to the array path.
 Set SQMC_DIFFERENTIAL_SCALE=50 for fifty times as many models.
@@ -18,6 +18,7 @@ from sqmc.compiler import calling
 from sqmc.statespace.compilation.array_loops import LOOP_TYPE, ArrayLoops
 from sqmc.statespace.compilation.compiled_loops import block_stride
 from sqmc.statespace.compilation.program import Program
+from tests.statespace.test_tracing import assert_moves_as_in_python, model_with
 
 N_MODELS = 3 * int(os.environ.get("SQMC_DIFFERENTIAL_SCALE", "1"))
 N_EXPRESSIONS, N_ROUNDS, N_PARTICLES = 32, 3, 12
@@ -171,3 +172,54 @@ def test_the_three_paths_agree(seed, record_property):
     # An error is allowed in place of a very large integer, but must not be the usual outcome.
     for path in "compiled", "arrays":
         assert counts[path, "compared"] > 2 * N_EXPRESSIONS * N_ROUNDS * N_PARTICLES / 3
+
+
+# S is a statement and B a block. F is a float, I a position, C a condition and V a vector.
+PARTS = {
+    "F": "a; b; x[I]; y[I]; w[I]; d['p']; u[I]; n; 0.75; self.z[t]; y.sum(); max(a, y[I])",
+    "I": "0; 1; -1; n % 3; t % 3; int(3 * u[1]); self.k",
+    "C": "F > F; F < 0.5; t > 4; n % 2; F > F and F < 1; F > 0 or not t % 2; -1 < F < 1",
+    "V": "x; y; view; np.roll(y, 1); np.array(w); np.concatenate([y[1:], [a]]); self.v; y[::-1]",
+}
+STATEMENTS = [
+    *("a = F - F / 2", "b += F / 4", "a, b = b, F", "n += 1", "y[I] = F", "w[I] = F", "d['p'] = F"),
+    *("y[:2] = (V)[1:]", "view[I] -= F / 2", "x = 0.5 * (V + V)", "y *= 0.5", "a = F if C else F"),
+    *("w = [v + a if v > 0 else b for v in V]", "b = sum(v / 3 for v in V)"),
+]
+BLOCKS = ["if C:", "if C:", "for v in V:", "for _ in range(2):", "for _ in range(int(4 * u[I])):"]
+PROLOGUE = """a, b, n, y, w, d = 0.5, x[0], 0, 1.0 * u, [1.0, x[1], 2], {'p': 0}
+view = y[::-1]
+"""
+RESULT = "return a + b + n, x @ y, w[0] - w[1] * w[2] + d['p']"
+
+
+def filled(form, generator):
+    parts = (
+        filled(generator.choice(PARTS[c].split("; ")), generator) if c in PARTS else c for c in form
+    )
+    return "".join(parts)
+
+
+def block(depth, in_loop, generator):
+    lines = []
+    for _ in range(generator.randint(1, 3)):
+        if not depth or generator.random() < 0.4:
+            lines.append(filled(generator.choice(STATEMENTS), generator))
+            continue
+        head = filled(generator.choice([*BLOCKS, f"while left_{depth} > 0 and (C):"]), generator)
+        body = block(depth - 1, in_loop or not head.startswith("if"), generator)
+        if head.startswith("while"):
+            lines, body = [*lines, f"left_{depth} = 5 * u[2]"], [f"left_{depth} -= 1", *body]
+        elif head.startswith("if") and generator.random() < 0.4:
+            body.append(generator.choice([RESULT, *["break", "continue"] * 2 * in_loop]))
+        lines += [head, *(f"    {line}" for line in body)]
+        if generator.random() < 0.4:
+            lines += ["else:", *(f"    {line}" for line in block(depth - 1, in_loop, generator))]
+    return lines
+
+
+@pytest.mark.parametrize("seed", range(10 * N_MODELS))
+def test_random_branches_loops_and_assignments_agree(seed):
+    generator = random.Random(seed)
+    lines = [*block(3, False, generator), *block(2, False, generator), RESULT]
+    assert_moves_as_in_python(model_with(PROLOGUE + "\n".join(lines)))

@@ -10,16 +10,17 @@ from scipy import special, stats
 import sqmc
 from sqmc import maths
 from sqmc.compiler.calling import WEIGH
+from sqmc.compiler.generation import store
 from sqmc.distributions import Distribution, Normal, PointMass
 from sqmc.statespace.compilation import cross_check
 from sqmc.statespace.compilation.evaluator import Evaluator
 from sqmc.statespace.compilation.mixing import could_mix
 from sqmc.statespace.compilation.program import Program
 from sqmc.statespace.data import prepare
+from tests.cases import untraceable  # noqa: F401 (the models below are made from text)
 
 WEEKEND = np.array([False, True, True, False])
 LARGE = np.array([1, 2**40, 3, 2**41])
-UNCOMPILABLE = {"one": 1.0}
 
 
 class Still(sqmc.Model):
@@ -58,18 +59,19 @@ def assert_means(model, means, slow=None):
     ("text", "values", "means", "slow"),
     [
         ("maths.where(~self.z[t], 2.0, 0.0)", {}, [2, 0, 0, 2], None),
-        ("maths.exp(self.z[t]) * UNCOMPILABLE['one']", {}, [1, math.e, math.e, 1], "cannot"),
-        ("1.0 * (self.z[t] + (x > 0))", {}, [1, 1, 1, 1], r"as 'or'.*1 \* a \+ b"),
+        ("maths.exp(self.z[t]) * untraceable(1.0)", {}, [1, math.e, math.e, 1], "cannot"),
+        ("1.0 * (self.z[t] + (x > 0))", {}, [1, 1, 1, 1], None),
         ("self.z[t] - self.z[3 - t] + (x > 0) - self.z[t] * -self.z[t]", {}, [1, 2, 2, 1], None),
         ("self.levels[self.z[t]] + self.levels[~self.z[t]] / 10", {}, [5.7, 7.5, 7.5, 5.7], None),
-        ("1.0 * ~self.on + t", {}, [-2, -1, 0, 1], "write 'not'"),
-        ("1.0 * hasattr(self, 'label')", {}, [1, 1, 1, 1], "hasattr"),
+        ("1.0 * ~self.on + t", {}, [-2, -1, 0, 1], None),
+        ("1.0 * hasattr(self, 'label')", {}, [1, 1, 1, 1], None),
         ("self.k * self.k * self.k / 1e30", {"k": 10**10}, [1, 1, 1, 1], "64 bits"),
         ("self.z[t] * self.z[t] / 2**80", {"z": LARGE}, [0, 1, 0, 4], "at step 1 .*64 bits"),
         ("self.k % 10", {"k": 2**53 + 1}, [3, 3, 3, 3], r"k holds an integer above 2\^53"),
         ("self.z[t] - 2**60", {"z": np.arange(4) + 2**60}, [0, 1, 2, 3], r"above 2\^53"),
         ("self.k ** (35 + t) % 7", {}, [3 ** (35 + t) % 7 for t in range(4)], None),
         ("self.k ** (38 + t) % 7", {}, [3 ** (38 + t) % 7 for t in range(4)], "at step 2"),
+        ("(self.pair * 2)[3] + len(self.pair * self.k)", {}, [8, 8, 8, 8], None),
         ("max(x, math.nan) + min(x, math.nan)", {}, [2, 2, 2, 2], None),
     ],
 )
@@ -95,19 +97,22 @@ def test_a_distribution_does_not_count_truth_values_that_numpy_would_not():
         def observation(self, t, x):
             return Stepped(x)
 
-    assert_means(Model(), [1, 1], "as 'or'")
+    assert_means(Model(), [1, 1])
 
 
 @pytest.mark.parametrize(("n_steps", "step"), [(700, 451), (50_000, 31_007)])
-def test_the_cross_check_finds_what_no_pass_does_late_in_a_series(n_steps, step):
-    # Python repeats a tuple where compiled code multiplies an array.
-    text = f"(self.pair * 2)[1] if self.z[t] else {n_steps}"
+def test_the_cross_check_finds_what_tracing_does_not_late_in_a_series(n_steps, step):
+    # Python's power is an integer with all its digits, and the graph's is a float.
+    text = f"2 + (self.k**38 + 2 - self.k**38) if self.z[t] else {n_steps}"
     model = with_mean(text, z=np.arange(n_steps) == step)
     program, _ = prepare(model, np.zeros(n_steps))
-    assert program.failure().startswith(f"at step {step} Python gives -2.918939 and numba -8.9")
+    assert program.failure().startswith(
+        f"at step {step} Python gives -8.918939 and compiled code -2.9"
+    )
 
 
-def test_the_cross_check_is_bounded_and_is_not_repeated_for_new_parameters(monkeypatch):
+def test_the_cross_check_is_bounded_and_is_not_repeated_for_new_parameters(monkeypatch, tmp_path):
+    monkeypatch.setattr(store, "folder", lambda: tmp_path)
     steps, step = [], cross_check._Comparison._step
     monkeypatch.setattr(cross_check._Comparison, "_step", lambda *a: steps.append(step(*a)))
 
@@ -142,7 +147,7 @@ def test_chaos_is_not_taken_for_a_change_of_meaning():
 
 
 def test_only_code_that_could_mix_particles_is_checked_at_every_call():
-    plain = "stats.t(4, np.exp(x) * UNCOMPILABLE['one']).logpdf(maths.where(x > 0, x, 0))"
+    plain = "stats.t(4, np.exp(x) * untraceable(1.0)).logpdf(maths.where(x > 0, x, 0))"
     assert not could_mix(with_mean(plain))
     assert could_mix(with_mean("len(x)")) and could_mix(with_mean("stats.zscore(x)"))
 
@@ -171,7 +176,7 @@ def test_only_code_that_could_mix_particles_is_checked_at_every_call():
 def test_the_array_path_never_mixes_particles(text):
     scope = globals() | {"special": special}
     source = f"""class Model(Still):
-        def observation(self, t, x): return Normal((t == 10) * UNCOMPILABLE["one"] * ({text}))"""
+        def observation(self, t, x): return Normal((t == 10) * untraceable(1.0) * ({text}))"""
     exec(source, scope)
     model, generator = scope["Model"](), np.random.default_rng(1)
     for states in generator.normal(size=(1, 300)), generator.choice([-1.0, 0.0, 2.0], (1, 300)):

@@ -18,10 +18,10 @@ from tests.cases import (
     Volatility,
     assert_agrees,
     linear_gaussian,
+    untraceable,
 )
 
 Y = np.random.default_rng(0).normal(size=12)
-SETTINGS = {"phi": 0.8}
 SHARED = np.array([[1.0, 0.3], [0.3, 2.0]])
 
 
@@ -30,12 +30,12 @@ def one_run(model, y=Y, **options):
 
 
 def on_arrays(model):
-    """Return the same model with an initial law that numba cannot compile."""
+    """Return the same model with an initial law that cannot be traced."""
     base = type(model)
 
     class Slow(base):
         def initial(self):
-            return base.initial(self) if SETTINGS else None
+            return untraceable(base.initial(self))
 
     return Slow(**vars(model))
 
@@ -119,7 +119,7 @@ def test_code_that_means_something_else_on_arrays_goes_one_particle_at_a_time():
 
     class Mixing(Autoregression):
         def transition(self, t, x):
-            return Normal(SETTINGS["phi"] * float(np.asarray(x).max()), self.sigma)
+            return Normal(untraceable(0.8) * float(np.asarray(x).max()), self.sigma)
 
     for slow, fast in (on_arrays(Threshold()), Threshold()), (Mixing(), Autoregression()):
         assert one_run(slow).loglik == pytest.approx(one_run(fast).loglik, abs=1e-6)
@@ -202,7 +202,7 @@ def test_everyday_numpy_compiles_and_keeps_its_meaning(model_class):
     assert one_run(model, y).loglik == pytest.approx(one_run(on_arrays(model), y).loglik, abs=1e-6)
 
 
-@pytest.mark.parametrize("copy", [halved, by_way_of_an_array], ids=["rewritten", "as written"])
+@pytest.mark.parametrize("copy", [halved, by_way_of_an_array])
 def test_powers_of_integers_mean_what_they_do_in_python(copy):
     class Powers(Autoregression):
         n: int = 2

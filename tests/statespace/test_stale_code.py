@@ -142,12 +142,24 @@ def test_a_loop_compiled_late_is_not_filed_under_an_old_fingerprint(monkeypatch)
     assert density(Program(Model())) == pytest.approx(stats.norm.logpdf(0))
 
 
-def test_a_model_that_reads_a_dictionary_is_not_tried_again_when_it_changes():
+def test_a_dictionary_is_followed():
     options = {"sd": 1.0}
 
     class Model(Start):
         def observation(self, t, x):
             return Normal(x, options["sd"])
+
+    assert loglik(Model()) == pytest.approx(-1.265512, abs=1e-3)
+    options["sd"] = 3.0
+    assert loglik(Model()) == pytest.approx(-2.070231, abs=1e-3)
+
+
+def test_a_model_that_runs_on_arrays_warns_once_though_what_it_reads_changes():
+    options = {"sd": 1.0}
+
+    class Model(Start):
+        def observation(self, t, x):
+            return stats.norm(x, options["sd"])
 
     with pytest.warns(sqmc.SlowModelWarning):
         assert loglik(Model()) == pytest.approx(-1.265512, abs=1e-3)

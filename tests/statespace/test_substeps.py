@@ -18,10 +18,8 @@ from sqmc.distributions import Independent, MvNormal, Normal, Poisson, Uniform
 from sqmc.maths import ndtri, sqrt
 from sqmc.statespace.compilation.evaluator import Evaluator
 from sqmc.statespace.compilation.program import Program
-from tests.cases import assert_agrees, assert_mean_is
+from tests.cases import assert_agrees, assert_mean_is, untraceable
 
-#: A dictionary is something that numba cannot compile in.
-UNCOMPILABLE = {"sd": 0.3}
 TIMES, START = np.array([0.9, 1.0, 1.0, 1.75, 2.0, 2.3]), -0.2
 #: The fewest steps of at most 0.25 in each of those gaps.
 COUNTS = [5, 1, 0, 3, 1, 2]
@@ -52,7 +50,7 @@ class Forced(sqmc.EulerModel, components="level area", reset="area"):
 
 class ForcedOnArrays(Forced):
     def observation(self, t, x):
-        return Normal(x[1], UNCOMPILABLE["sd"])
+        return Normal(x[1], untraceable(0.3))
 
 
 def forced(model_class=Forced, times=TIMES):

@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 
 from sqmc.arguments import FloatArray
 from sqmc.compiler.calling import MOVE, OBSERVE, TIME
-from sqmc.distributions.frozen import as_distribution
 from sqmc.distributions.multivariate_normal import MvNormal
+from sqmc.distributions.vectors import as_model_law
 from sqmc.errors import ModelError
 from sqmc.filtering.exact import probes
 from sqmc.filtering.exact.square_root import Affine, Gaussians
@@ -91,7 +91,7 @@ class LinearLaw:
             previous, state = point[: self.n_inputs].reshape(2, *structure.state_shape)
             seen = (state, previous) if structure.sees_previous else (state,)
             law = program.view.observation(self.start + int(step), *seen)
-            law = as_distribution(law, "The observation's law")
+            law = as_model_law(law, "The observation's law")
             if type(law) is MvNormal:
                 marginal = np.where(np.outer(present, present), law.cov, np.eye(self.size))
                 law = MvNormal(law.mean, marginal, law.scale)

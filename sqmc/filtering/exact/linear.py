@@ -14,7 +14,6 @@ from sqmc.filtering.exact.coefficients import LinearLaw
 from sqmc.filtering.exact.square_root import CANCELLED, Gaussians
 from sqmc.interrupts import check_stop
 from sqmc.maths import ndtri
-from sqmc.points.sobol import Sobol
 from sqmc.statespace.compilation.evaluator import Evaluator
 from sqmc.statespace.compilation.program import Program
 from sqmc.statespace.placement import Placement
@@ -77,6 +76,8 @@ class LinearStates(NamedTuple):
         """
         _, filtered, flat, _ = self.solution
         root = np.hstack([filtered.root[time], *_VAST * flat[time : time + 1]])
+        from sqmc.points import Sobol  # Loading SciPy's statistics takes most of a second.
+
         normals = ndtri(Sobol(root.shape[1], rng=seed).random(n_particles)).T
         width = 1 + np.random.default_rng(seed).random() / (4 * len(normals))
         weights = np.exp((1 - width**2) * np.square(normals).sum(axis=0) / 2)

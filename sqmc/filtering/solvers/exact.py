@@ -7,19 +7,17 @@ import numpy as np
 
 from sqmc.arguments import FloatArray
 from sqmc.compiler.calling import MOVE
-from sqmc.distributions.frozen import as_distribution
 from sqmc.filtering.exact import grid, kalman, regimes
 from sqmc.filtering.exact.forward import MAX_POINTS, draw_from
 from sqmc.filtering.exact.linear import LinearStates
 from sqmc.filtering.exact.tabulated import TabulatedStates
 from sqmc.filtering.findings import lost_mass
-from sqmc.filtering.probing import Declined, attempt
+from sqmc.filtering.probing import Declined
 from sqmc.filtering.replicates import exact_run, summarise_sum
 from sqmc.filtering.run import Proposal
 from sqmc.filtering.solvers.plans import Anchor, Plan
 from sqmc.filtering.solvers.problem import Goal, Problem, Solver
 from sqmc.filtering.twisting.pilots import Pilot
-from sqmc.maths import ndtr
 from sqmc.statespace.compilation.evaluator import Evaluator
 from sqmc.statespace.compilation.program import Program
 
@@ -37,33 +35,17 @@ def _runs_well(program: Program, loops: tuple[int, ...]) -> bool:
     return not program.compiles or program.failure(loops) is None
 
 
-@dataclasses.dataclass(frozen=True)
 class Kalman(Solver):
     """The Kalman filter, for a model that is linear and Gaussian."""
 
     name, goals, exact = "Kalman", _GOALS, True
-    #: Three draws along a line are not on one if they bend by this share of their size.
-    bent: float = 1e-6
-
-    def _is_bent(self, program: Program, y: FloatArray) -> bool:
-        """Try one step in Python, so that most other models are spared a compilation."""
-        structure, time = program.structure, int(np.isnan(y).sum(axis=1).argmin())
-        draws = []
-        for distance in 0.0, 0.7, 1.4:
-            state = np.full(structure.state_shape, distance)[()]
-            law = program.view.observation(time, *[state] * (1 + structure.sees_previous))
-            uniforms = np.full(structure.observation_shape, ndtr(distance))[()]
-            draws.append(as_distribution(law, "The observation's law").ppf(uniforms))
-        first, middle, last = np.reshape(draws, (3, -1))[:, ~np.isnan(y[time])]
-        return bool((abs(first - 2 * middle + last) > self.bent * (abs(first) + abs(last))).any())
 
     def prepare(self, problem: Problem, best: Plan | None) -> Plan | Declined:
         program, structure = problem.program, problem.program.structure
         if problem.anchor or not (structure.normal_start and structure.normal_move):
             return Declined()
-        bent = attempt(self._is_bent, program, problem.y)
-        # A linear law takes any state, but one may be written for arrays only.
-        if program.compiles if isinstance(bent, Declined) else bent:
+        # A model that runs on arrays has no facts, and the filter checks it as it goes.
+        if (facts := program.facts) is not None and not facts.is_linear_gaussian:
             return Declined()
         return self._solve(problem) if _runs_well(program, kalman.LOOPS) else Declined()
 

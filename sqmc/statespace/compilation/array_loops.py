@@ -11,6 +11,7 @@ import numpy as np
 
 from sqmc.arguments import FloatArray
 from sqmc.compiler import calling
+from sqmc.distributions.vectors import on_particles
 from sqmc.errors import ModelError
 from sqmc.statespace.compilation.loops import LOOPS, Inputs, Outputs, further_pass, most_passes
 from sqmc.statespace.compilation.mixing import could_mix, witnesses
@@ -157,6 +158,10 @@ class ArrayLoops:
 
     def evaluate(self, loop: int, time: int, columns: FloatArray) -> dict[int, Any]:
         """Return results by row, for one column of the block or for many."""
+        with on_particles(columns.shape[1] if columns.ndim == 2 else None):
+            return self._evaluate(loop, time, columns)
+
+    def _evaluate(self, loop: int, time: int, columns: FloatArray) -> dict[int, Any]:
         structure = self.structure
         inputs = self._inputs(time, columns, structure.noise_row)
         results = self._by_row(LOOPS[loop](self._call, structure, inputs))
@@ -205,17 +210,10 @@ class ArrayLoops:
         )
 
     def _by_row(self, outputs: Outputs) -> dict[int, Any]:
-        structure = self.structure
-        shapes = {
-            structure.state_row: structure.state_shape,
-            structure.density_row: (),
-            structure.noise_row: structure.observation_shape,
-        }
         results = {}
         for row, values in outputs.items():
-            parts = zip(
-                range(math.prod(shapes[row])), values if shapes[row] else [values], strict=True
-            )
+            shape = self.structure.shape_at(row)
+            parts = zip(range(math.prod(shape)), values if shape else [values], strict=True)
             results.update({row + j: np.asarray(part, dtype=float) for j, part in parts})
         return results
 

@@ -1,9 +1,11 @@
 """The net under the compiler: compiled loops must agree with plain Python on real particles.
 
 A small bootstrap filter runs through the series on the compiled loops, and at each step Python
-repeats their work for a few of its particles. A loop that disagrees goes to the array path.
+repeats their work for a few of its particles. A loop that disagrees goes to the array path. A
+comparison that is passed is noted on disk, and not made again for the same code and numbers.
 """
 
+import hashlib
 import zlib
 from collections.abc import Collection
 from typing import Any
@@ -14,6 +16,8 @@ from numba.core.compiler_lock import global_compiler_lock
 from sqmc.arguments import FloatArray
 from sqmc.compiler import calling
 from sqmc.compiler.calling import GUIDE, MOVE, WEIGH
+from sqmc.compiler.digest import digest
+from sqmc.compiler.generation import store
 from sqmc.compiler.guards import OVERFLOW
 from sqmc.interrupts import check_stop
 from sqmc.statespace.compilation.array_loops import LOOP_TYPE, ArrayLoops
@@ -23,7 +27,7 @@ from sqmc.wording import at_step
 
 _N_PARTICLES = 32
 # Python's work is about one unit for each random number of each particle that it repeats. This
-# many take about a tenth of the time of compiling, and a longer series is sampled.
+# many take a few tenths of a second, and a longer series is sampled.
 _BUDGET = 2048
 _LEAST_STEPS = 16
 _MOST_REPEATED = 3
@@ -145,7 +149,9 @@ class _Comparison:
                     continue
                 nudged = np.where(inputs == np.floor(inputs), inputs, inputs * (1 + _NUDGE))
                 if self._agree(row, plain, float(self.python.evaluate(loop, time, nudged)[row])):
-                    return f"{at_step(time)} Python gives {plain:.7g} and numba {compiled:.7g}"
+                    return (
+                        f"{at_step(time)} Python gives {plain:.7g} and compiled code {compiled:.7g}"
+                    )
         except (ArithmeticError, ValueError):
             pass  # Python's floats raise where IEEE arithmetic gives infinity or NaN.
         except Exception as error:
@@ -170,6 +176,20 @@ def _is_due(program: Program, loop: int) -> bool:
     )
 
 
+def _verdict_key(program: Program, loops: list[int]) -> str | None:
+    """Return the name under which the disk cache notes that this very comparison was passed."""
+    keys = [program.loops.code[loop].key for loop in (MOVE, WEIGH, *loops)]
+    numbers = hashlib.sha256(program.parameters.tobytes())
+    numbers.update(b"" if program.series is None else program.series.tobytes())
+    try:
+        python = digest(program.scope.code, program.model)[0]
+    except Exception:  # It reaches something that has no lasting description.
+        return None
+    return (
+        None if None in keys else store.key_of(repr((keys, python, numbers.digest())), [__name__])
+    )
+
+
 def cross_check(program: Program, loops: Collection[int]) -> None:
     """Compare with Python those of these loops that are new, or new to the program's series."""
     if not any(_is_due(program, loop) for loop in loops) or program.failure(loops) is not None:
@@ -180,7 +200,10 @@ def cross_check(program: Program, loops: Collection[int]) -> None:
     with global_compiler_lock, np.errstate(all="ignore"):
         due = [loop for loop in loops if _is_due(program, loop)]
         if due and program.failure(due) is None:
-            _Comparison(program, due).run()
+            if store.load(key := _verdict_key(program, due)) is None:
+                _Comparison(program, due).run()
+                if not program.loops.rejected:
+                    store.save(key, b"agreed")
             for loop in due:
                 program.loops.checked.setdefault(loop, set()).add(program.occasion)
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from sqmc.compiler.static_arrays import MAX_EXACT_INTEGER
 from sqmc.errors import ModelError
+from sqmc.statespace.compilation.tracing.buffers import MAX_EXACT_INTEGER
 
 _ROWS_ONLY = "An online filter has only its latest rows, so put that number in a field of its own."
 _INT64 = range(-(2**63), 2**63)

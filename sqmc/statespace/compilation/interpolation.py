@@ -3,12 +3,10 @@
 from typing import Any
 
 import numpy as np
-from numba import types
 
-from sqmc.compiler.extension import define_function
-from sqmc.compiler.staging import INTEGER, Stage, Value
-from sqmc.compiler.static_arrays import TableType, load_constant, pack, shape_of, type_for, unpack
 from sqmc.errors import ModelError
+from sqmc.statespace.compilation.tracing.array_functions import count_before
+from sqmc.statespace.compilation.tracing.arrays import as_array
 
 # A time this share of the table's span beyond one of its ends is a rounding error.
 _SLACK = 1e-9
@@ -46,39 +44,16 @@ def interpolate(table: Any, time: Any) -> Any:
     return values[0] if len(values) == 1 else np.array(values)
 
 
-def _type_call(table: Any, time: Any) -> Any:
-    if not isinstance(table, TableType) or table.timed or shape_of(time) != ():
-        return None
-    if len(table.shape) != 2 or min(table.shape) < 2:
-        return None
-    return types.float64 if table.shape[1] == 2 else type_for((table.shape[1] - 1,))
+def _traced(graph: Any, table: Any, time: Any) -> Any:
+    """Search without a loop, so that it is done once for all the particles that share a time."""
+    table, time = as_array(graph, table), graph.symbol(time)
+    times = table[:, 0]
+    graph.check((~_covers(times[0], times[-1], time)).node)
+    row = count_before(times[1:-1], lambda own: own <= time) if len(times) > 2 else 0
+    (start, *before), (end, *after) = table[row], table[row + 1]
+    share = (time - start) / (end - start)
+    values = [a + share * (b - a) for a, b in zip(before, after, strict=True)]
+    return values[0] if len(values) == 1 else as_array(graph, values)
 
 
-def _emit_call(stage: Stage, signature: Any, arguments: Any) -> Any:
-    write, (n_rows, width) = stage.builder, signature.args[0].shape
-    data = write.extract_value(arguments[0], 0)
-    time = unpack(stage, signature.args[1], arguments[1])
-
-    def entry(start: Any, row: int, column: int = 0) -> Value:
-        offset = write.add(start, INTEGER(row * width + column))
-        return Value(stage, load_constant(stage, data, offset))
-
-    start = INTEGER(0)
-    covered = _covers(entry(start, 0), entry(start, n_rows - 1), time)
-    stage.raise_if((~covered).code, IndexError, "a time is outside its table")
-    # A binary search without a loop, so that LLVM can make it once for all the particles.
-    n_left = n_rows - 1
-    while half := n_left // 2:
-        later = write.add(start, INTEGER(half * width))
-        start = write.select((entry(start, half) <= time).code, later, start)
-        n_left -= half
-    share = (time - entry(start, 0)) / (entry(start, 1) - entry(start, 0))
-    values = [
-        entry(start, 0, column) + share * (entry(start, 1, column) - entry(start, 0, column))
-        for column in range(1, width)
-    ]
-    return pack(stage, values if width > 2 else values[0])
-
-
-define_function(interpolate, _type_call, _emit_call)
-interpolate.is_lifted = True  # type: ignore[attr-defined]
+vars(interpolate).update(is_lifted=True, traced=_traced)

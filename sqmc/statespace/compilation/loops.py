@@ -1,6 +1,6 @@
 """What each of a model's loops computes, for one particle.
 
-The same definitions are run on staged values to make the compiled loops, and on arrays.
+The same definitions are traced to make the compiled loops, and run on arrays.
 
 MOVE may go on to further passes over the particles: one for each substep, or the transition into
 step 0 of a model that starts before it. Each pass replaces the states, and has noise of its own.
@@ -11,7 +11,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 from sqmc.compiler.calling import DENSITY, GUIDE, MOVE, OBSERVE, WEIGH
-from sqmc.distributions.frozen import as_distribution
+from sqmc.distributions.vectors import as_model_law
 from sqmc.maths import log
 from sqmc.statespace.compilation.uniforms import UniformUse
 from sqmc.statespace.structure import Structure, as_initial_law
@@ -31,6 +31,8 @@ class Inputs(NamedTuple):
     uniforms: Callable[[UniformUse], Any]
     #: Returns a `Placement`'s numbers.
     placement: Callable[[], Any]
+    #: Takes a method's law, and returns what stands for it.
+    law: Callable[[Any], Any] = lambda law: law
 
 
 #: Calls one of the model's methods by name.
@@ -39,26 +41,29 @@ Caller: TypeAlias = Callable[..., Any]
 Outputs: TypeAlias = dict[int, Any]
 
 
-def _law(call: Caller, method: str, *arguments: Any) -> Any:
-    return as_distribution(call(method, *arguments), f"The result of {method}")
+def _law(call: Caller, inputs: Inputs, method: str, *arguments: Any) -> Any:
+    return inputs.law(as_model_law(call(method, *arguments), f"The result of {method}"))
 
 
 def _state_law(call: Caller, inputs: Inputs) -> Any:
     if inputs.first:
-        return as_initial_law(call("initial"), "The result of initial")
-    return _law(call, "transition", inputs.time, inputs.previous())
+        return inputs.law(as_initial_law(call("initial"), "The result of initial"))
+    return _law(call, inputs, "transition", inputs.time, inputs.previous())
 
 
 def _observation_law(call: Caller, structure: Structure, inputs: Inputs) -> Any:
     previous = inputs.state if inputs.first else inputs.previous
     extra = [previous()] if structure.sees_previous else []
-    return _law(call, "observation", inputs.time, inputs.state(), *extra)
+    return _law(call, inputs, "observation", inputs.time, inputs.state(), *extra)
 
 
 def _transition(call: Caller, structure: Structure, inputs: Inputs, x: Any, normal: bool) -> Any:
     if structure.move_uniforms:
         return call("transition", inputs.time, x, inputs.uniforms(structure.move_uniforms))
-    law, noise = _law(call, "transition", inputs.time, x), inputs.noise(structure.state_shape)
+    law, noise = (
+        _law(call, inputs, "transition", inputs.time, x),
+        inputs.noise(structure.state_shape),
+    )
     return law._from_normal(noise) if normal else law.ppf(noise)
 
 
@@ -125,9 +130,9 @@ def _weigh(call: Caller, structure: Structure, inputs: Inputs) -> Outputs:
 
 def _guide(call: Caller, structure: Structure, inputs: Inputs) -> Outputs:
     if not inputs.first:
-        law = _law(call, "proposal", inputs.time, inputs.previous(), inputs.observation())
+        law = _law(call, inputs, "proposal", inputs.time, inputs.previous(), inputs.observation())
     elif structure.guided_start:
-        law = _law(call, "initial_proposal", inputs.observation())
+        law = _law(call, inputs, "initial_proposal", inputs.observation())
     else:
         return {}
     state = law.ppf(inputs.noise(structure.state_shape))

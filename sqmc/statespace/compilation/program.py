@@ -1,11 +1,14 @@
 """A model made ready to run: its structure, packed parameters and loops."""
 
+import collections
 import dataclasses
 import functools
+import weakref
 from collections.abc import Collection, Hashable
 from typing import Any
 
 import numpy as np
+from numba.core.compiler_lock import global_compiler_lock
 
 from sqmc.arguments import FloatArray
 from sqmc.compiler import calling
@@ -13,26 +16,52 @@ from sqmc.compiler.calling import MOVE, WEIGH
 from sqmc.compiler.fingerprint import fingerprint
 from sqmc.compiler.helpers import refresh
 from sqmc.compiler.jit import require_compiler
+from sqmc.compiler.notices import announced
 from sqmc.errors import SlowModelWarning, warn
+from sqmc.statespace.compilation.analysis.facts import Facts
 from sqmc.statespace.compilation.compiled_loops import CompiledLoops
 from sqmc.statespace.compilation.guarded_fields import RecentRows, with_guarded_fields
-from sqmc.statespace.compilation.record import covariate_views, pack_data
-from sqmc.statespace.compilation.scope import find_scope
+from sqmc.statespace.compilation.record import covariate_views, pack_data, with_room
+from sqmc.statespace.compilation.recording import Recording, UnlistedNameError
+from sqmc.statespace.compilation.scope import also_read, find_scope
+from sqmc.statespace.compilation.tracing.derived import ShapeChangedError
 from sqmc.statespace.parameters import as_numbers, declaration_of
 from sqmc.statespace.placement import Placement
 from sqmc.statespace.stepping import steps_of
-from sqmc.statespace.structure import declared_sizes, find_structure
+from sqmc.statespace.structure import Structure, declared_sizes, find_structure
 
 #: How many of a streamed covariate's latest rows a model can read.
 RECENT_ROWS = 16
+#: How many definitions keep their code when no program holds it, and how many graphs each keeps.
+MOST_DEFINITIONS, _MOST_VARIANTS = 32, 64
 
-#: The loops of each definition and structure. A definition is a fingerprint and a layout.
-_compiled: dict[Hashable, CompiledLoops] = {}
-#: Those that did compile, by definition and sizes, which then fix the structure.
-_ready: dict[Hashable, CompiledLoops] = {}
-#: Why each of the others did not, if it reads lists or such objects, whose contents are left out.
-_uncompilable: dict[Hashable, str] = {}
-_warned: set[tuple[type, CompiledLoops]] = set()
+
+class _Known:
+    """The loops of one definition, which is a fingerprint and a layout."""
+
+    def __init__(self) -> None:
+        self.variants: collections.deque[CompiledLoops] = collections.deque(maxlen=_MOST_VARIANTS)
+        #: Those that did compile, by the sizes and whole numbers that then fix the structure.
+        self.ready: weakref.WeakValueDictionary[Hashable, CompiledLoops]
+        self.ready = weakref.WeakValueDictionary()
+
+
+@functools.lru_cache(maxsize=MOST_DEFINITIONS)
+def _known(definition: Hashable) -> _Known:
+    return _Known()
+
+
+_warned: weakref.WeakKeyDictionary[type, set[str]] = weakref.WeakKeyDictionary()
+
+
+def whole_numbers(data: dict[str, Any]) -> list[Hashable]:
+    """Return the members that can set a loop's length, a shape or a position."""
+    return [
+        value if isinstance(value, int) else value.tobytes()
+        for value in data.values()
+        if type(value) is not float and value is not None
+        if isinstance(value, int) or value.dtype.kind != "f"
+    ]
 
 
 @functools.lru_cache(maxsize=256)
@@ -83,15 +112,9 @@ class Program:
         if streamed:
             for name, rows in self._covariates.items():
                 self._covariates[name] = np.ones((RECENT_ROWS, *rows.shape[1:]), rows.dtype)
-        self.scope = find_scope(model)
-        data = self.scope.data | self._covariates
-        self._layout, self.parameters = pack_data(data, self._covariates, streamed)
-        self._outline, self._definition = self._define()
-        # A loop of draws may run over any whole number.
-        whole = [value for value in self.scope.data.values() if isinstance(value, int)]
-        key = (self._definition, declared_sizes(model), *whole)
-        self.loops = _ready.get(key) or self._find_loops(key)
-        self._ready_key = key if key in _ready else None
+        self._streamed, self._retired = streamed, list[Any]()
+        while not self._find_loops():
+            pass
         self.structure = self.loops.structure
         self._share_rejections()
         self.recent_rows: dict[str, RecentRows] = {}
@@ -111,28 +134,36 @@ class Program:
 
         This takes the code as it was, which saves most of the time within one search or chain.
         """
-        if type(model) is not type(self.model) or self._ready_key is None or self.recent_rows:
+        if type(model) is not type(self.model) or not self.loops.code or self._streamed:
             return Program(model)
-        data, changed = dict(self.scope.data), False
-        for name, old in self.scope.data.items():
-            new = getattr(model, name)
+        data, scope = dict(self.scope.data), self.scope
+        changed = any(getattr(model, name) is not old for name, old in scope.others.items())
+        for name, old in scope.data.items():
+            new = old if "/" in name else getattr(model, name)
             if new is not old:
                 data[name] = new if type(new) is float else as_numbers(new)
-                changed |= data[name] is None or (isinstance(old, int) and data[name] != old)
-        if changed or declared_sizes(model) != self._ready_key[1]:
+                changed |= data[name] is None
+        if changed or self._sizes != self._sizes_of(model, data):
             return Program(model)
         other = object.__new__(Program)
         vars(other).update(vars(self))
         vars(other).pop("view", None)
-        other.model, other.scope = model, self.scope._replace(data=data)
+        other.model, other.scope = model, scope._replace(data=data)
         other._covariates = covariates_of(model)
-        layout, other.parameters = pack_data(data | other._covariates, other._covariates, False)
-        return other if layout == self._layout else Program(model)
+        layout, packed = pack_data(data | other._covariates, other._covariates, False)
+        return (
+            other if layout == self._layout and other._take(self.loops, packed) else Program(model)
+        )
 
     @functools.cached_property
     def view(self) -> Any:
         """The model as Python code should see it."""
         return with_guarded_fields(self.model, self._covariates)
+
+    @property
+    def facts(self) -> Facts | None:
+        """What the graph shows of the model at these parameters, or None if it runs on arrays."""
+        return self.loops.fact_finder(self.parameters) if self.compiles else None
 
     def placed(self, placement: Placement | None) -> "Program":
         """Return the program with its diffuse components placed there, or itself for None."""
@@ -142,35 +173,78 @@ class Program:
         vars(other).update(vars(self), placement=placement)
         return other
 
-    def _define(self) -> tuple[Hashable, Hashable]:
-        """Return the definition in outline, and in as much detail as compiled code needs."""
-        found = fingerprint(self.scope.code, contents=False)
-        outline = found.key, self._layout
-        # A model that reads a dictionary runs on arrays, and need not try again when it changes.
-        if not found.complete and outline not in _uncompilable:
-            found = fingerprint(self.scope.code)
-        refresh(found.dispatchers)
-        return outline, (found.key, self._layout)
+    def _sizes_of(self, model: Any, data: dict[str, Any]) -> Hashable:
+        fields = {name: value for name, value in data.items() if name not in self._covariates}
+        return declared_sizes(model), *whole_numbers(fields)
 
-    def _find_loops(self, key: Hashable) -> CompiledLoops:
+    def _take(self, loops: CompiledLoops, packed: FloatArray) -> bool:
+        """Adopt loops, and make the calls that they leave to Python. Return whether they suit."""
+        if (derivations := loops.recording.graph.derivations).steps:
+            packed = with_room(self._layout, packed, derivations.size)
+            try:
+                derivations.fill(packed, self._covariates)
+            except ShapeChangedError:
+                return False
+        self.loops, self.parameters = loops, packed
+        return True
+
+    def _find_loops(self) -> bool:
+        """Find or trace the loops. Return False if the scope has proved to be too narrow."""
+        self.scope = scope = find_scope(self.model)
+        data = scope.data | self._covariates
+        self._layout, packed = pack_data(data, self._covariates, self._streamed)
+        found = fingerprint(scope.code)
+        refresh(found.dispatchers)
+        self._fingerprint, self._sizes = found.key, self._sizes_of(self.model, scope.data)
+        known = _known((found.key, self._layout))
+        if (loops := known.ready.get(self._sizes)) is not None and self._take(loops, packed):
+            return True
+        probed = self._probe()
+        with global_compiler_lock, self._announcement():
+            known = _known((found.key, self._layout))  # Another thread may have got here first.
+            if not any(
+                one.probed == probed and one.recording.fits(packed) and self._take(one, packed)
+                for one in known.variants
+            ):
+                try:
+                    loops = CompiledLoops(self._record(packed, probed), probed)
+                except UnlistedNameError as unlisted:
+                    also_read(self.model, *unlisted.args)
+                    return False
+                self._take(loops, packed)
+                known.variants.append(loops)
+            # Only compiled code is sure to have the same shapes at every parameter value.
+            if not self.loops.failures.keys() & {MOVE, WEIGH}:
+                self.loops.compile(MOVE)
+                self.loops.compile(WEIGH)
+                known.ready[self._sizes] = self.loops
+        return True
+
+    def _announcement(self) -> Any:
+        return announced(f"sqmc is compiling {type(self.model).__name__}.")
+
+    def _probe(self) -> Structure:
         covariates = self._covariates
         if steps_of(self.model).uneven:  # Stand-ins for its times would not give its gaps.
             covariates = covariates | {"times": self.model.times}
         time = min([1, *(len(rows) - 1 for rows in covariates.values())])
-        structure = find_structure(with_guarded_fields(self.model, covariates), time)
-        loops = CompiledLoops(self._layout, structure)
-        loops = _compiled.setdefault((self._definition, structure), loops)
-        if self._outline in _uncompilable:
-            loops.fail(MOVE, _uncompilable[self._outline])
-            return loops
-        loops.compile([MOVE, WEIGH], self.scope)
-        # Only compiled code is sure to have the same shapes at every parameter value.
-        if loops.addresses[MOVE] and loops.addresses[WEIGH]:
-            _ready[key] = loops
-        elif self._definition != self._outline:
-            _compiled.setdefault((self._outline, structure), loops)
-            _uncompilable[self._outline] = loops.failures[WEIGH if loops.addresses[MOVE] else MOVE]
-        return loops
+        return find_structure(with_guarded_fields(self.model, covariates), time)
+
+    def _record(self, packed: FloatArray, structure: Structure) -> Recording:
+        given = self.model, self.scope, self._layout, packed, self._covariates
+        recording = Recording(*given, structure)
+        if MOVE in recording.failures:
+            return recording
+        # The probe took one branch of each method, and the graph has them all.
+        corrected = structure.with_laws(
+            recording.laws.get("initial"), recording.laws.get("transition")
+        )
+        return recording if corrected == structure else Recording(*given, corrected)
+
+    @property
+    def packs_plainly(self) -> bool:
+        """Whether the packed parameters are the model's own numbers, and the loops read no more."""
+        return not (self.loops.recording.graph.derivations.steps or self.scope.others)
 
     def _share_rejections(self) -> None:
         """Keep a worker, which may never see what showed a loop to be wrong, from using it."""
@@ -190,8 +264,7 @@ class Program:
     @property
     def is_current(self) -> bool:
         """Whether the model's code, and all that it reads, is as it was when this was made."""
-        found = fingerprint(find_scope(self.model).code, self._definition != self._outline)
-        return (found.key, self._layout) == self._definition
+        return fingerprint(find_scope(self.model, self.scope.extra).code).key == self._fingerprint
 
     @property
     def compiles(self) -> bool:
@@ -201,13 +274,18 @@ class Program:
     def failure(self, loops: Collection[int] = ()) -> str | None:
         """Return why these loops must run on arrays, or None if they are compiled."""
         for loop in (MOVE, WEIGH, *loops):
-            if loop not in self.loops.addresses:
-                if not self.is_current:  # New code must not be filed under the old fingerprint.
-                    self.loops = _compiled[object()] = CompiledLoops(self._layout, self.structure)
-                self.loops.compile([MOVE, WEIGH, *loops], self.scope)
-                return self.failure(loops)
-            if self.loops.addresses[loop] is None:
+            if self.loops.addresses.get(loop, 0) is None:
                 return self.loops.failures[loop]
+        for loop in loops:
+            if loop not in self.loops.addresses:
+                if not (self._streamed or self.is_current):  # The graph has the old values.
+                    self._retired = [self._retired, self.loops, self.parameters]
+                    while not self._find_loops():
+                        pass
+                if self.compiles:
+                    with global_compiler_lock, self._announcement():
+                        self.loops.compile(loop)
+                return self.failure(loops)
         return None
 
     def addresses(self, loops: Collection[int]) -> dict[int, Any] | None:
@@ -217,8 +295,8 @@ class Program:
             found = {loop: self.loops.addresses[loop] for loop in loops}
             # Another thread may just have rejected one.
             return found if all(found.values()) else self.addresses(loops)
-        if (key := (type(self.model), self.loops)) not in _warned:
-            _warned.add(key)
+        if reason not in (given := _warned.setdefault(type(self.model), set())):
+            given.add(reason)
             message = (
                 f"{type(self.model).__name__} cannot be compiled, so it runs on NumPy arrays, "
                 f"which is correct but slower. The reason: {reason}."

@@ -1,37 +1,40 @@
-"""A model's ``self`` in compiled code: a record read from one flat array of doubles."""
+"""A model's numbers as one flat array of doubles, which is all that compiled code knows of it."""
 
 import functools
-import itertools
 import math
 from collections.abc import Collection, Mapping
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from numba import types
-from numba.core import cgutils
-from numba.extending import make_attribute_wrapper, models, overload_method, register_model
 
 from sqmc.arguments import FloatArray
-from sqmc.compiler.staging import INTEGER, Stage
-from sqmc.compiler.static_arrays import (
-    ENTRY_TYPES,
-    MAX_EXACT_INTEGER,
-    StreamType,
-    TableType,
-    load_constant,
-    make_table,
-)
-
-#: The name, numba type and offset of each member. An integer that a double cannot hold has no type.
-Layout: TypeAlias = tuple[tuple[str, Any, int], ...]
-
-_SCALARS = {int: types.int64, bool: types.boolean}
-_serial_numbers = itertools.count()
+from sqmc.statespace.compilation.tracing.buffers import MAX_EXACT_INTEGER
 
 
-@functools.cache
-def _table_type(shape: tuple[int, ...], letter: str, timed: bool, streamed: bool) -> TableType:
-    return (StreamType if timed and streamed else TableType)(shape, ENTRY_TYPES[letter], timed)
+class Form(NamedTuple):
+    """What one member is."""
+
+    #: NumPy's letter for the kind of its numbers; "none" for None; or "inexact" for integers that
+    #: doubles cannot hold.
+    kind: str
+    #: None for one of Python's numbers. That of a covariate leaves out its first axis.
+    shape: tuple[int, ...] | None = None
+    is_covariate: bool = False
+    is_streamed: bool = False
+
+    @property
+    def size(self) -> int:
+        """How many places it has before the covariates' rows."""
+        if self.kind in ("none", "inexact"):
+            return 0
+        return 3 if self.is_covariate else math.prod(self.shape or ())
+
+
+#: The name, form and offset of each member.
+Layout: TypeAlias = tuple[tuple[str, Form, int], ...]
+
+_SCALARS = {float: Form("f"), int: Form("i"), bool: Form("b"), type(None): Form("none")}
+_form = functools.cache(Form)
 
 
 def _is_inexact(value: Any) -> bool:
@@ -56,23 +59,21 @@ def pack_data(
     for name, value in data.items():
         offset = len(head)
         if type(value) is float:
-            kind = types.float64
+            form = _SCALARS[float]
             head.append(value)
-        elif value is None:
-            kind = types.none
         elif _is_inexact(value):
-            kind = None
+            form = Form("inexact")
         elif not isinstance(value, np.ndarray):
-            kind = _SCALARS[type(value)]
-            head.append(value)
+            form = _SCALARS[type(value)]
+            head += [value] * form.size
         elif name in covariates:
-            kind = _table_type((0, *value.shape[1:]), value.dtype.kind, True, streamed)
+            form = _form(value.dtype.kind, value.shape[1:], True, streamed)
             head.extend([0, 0, len(value)])
             rows[offset] = value.ravel()
         else:
-            kind = _table_type(value.shape, value.dtype.kind, False, streamed)
+            form = _form(value.dtype.kind, value.shape)
             head.extend(value.ravel().tolist())
-        layout.append((name, kind, offset))
+        layout.append((name, form, offset))
     if not rows:
         return tuple(layout), np.array(head, dtype=np.float64)
     start = len(head)
@@ -82,48 +83,21 @@ def pack_data(
     return tuple(layout), np.concatenate([head, *rows.values()], dtype=np.float64)
 
 
+def head_size(layout: Layout) -> int:
+    """Return how many numbers come before the covariates' rows."""
+    return layout[-1][2] + layout[-1][1].size if layout else 0
+
+
+def with_room(layout: Layout, packed: FloatArray, size: int) -> FloatArray:
+    """Return packed numbers with room for this many more before the covariates' rows."""
+    end = head_size(layout)
+    roomier = np.concatenate([packed[:end], np.zeros(size), packed[end:]])
+    roomier[[offset for _, form, offset in layout if form.is_covariate]] += size
+    return roomier
+
+
 def covariate_views(layout: Layout, packed: FloatArray, name: str) -> tuple[Any, Any]:
     """Return views of a covariate's rows and of its (first time, number of rows)."""
-    kind, offset = next((kind, offset) for own, kind, offset in layout if own == name)
-    start, shape = int(packed[offset]), (int(packed[offset + 2]), *kind.shape[1:])
+    form, offset = next((form, offset) for own, form, offset in layout if own == name)
+    start, shape = int(packed[offset]), (int(packed[offset + 2]), *(form.shape or ()))
     return packed[start : start + math.prod(shape)].reshape(shape), packed[offset + 1 : offset + 3]
-
-
-class RecordType(types.Type):
-    """What the types of all models share."""
-
-
-def make_record_type(layout: Layout, methods: Mapping[str, Any], options: dict[str, Any]) -> Any:
-    """Return a new numba type with these members and methods."""
-    record = type("Record", (RecordType,), {})
-    members = [(f"member_{i}", kind) for i, (_, kind, _) in enumerate(layout)]
-    register_model(record)(lambda manager, kind: models.StructModel(manager, kind, members))
-    for (member, _), (name, _, _) in zip(members, layout, strict=True):
-        make_attribute_wrapper(record, member, name)
-    for name, method in methods.items():
-        typer = functools.wraps(method)(_returning(method))
-        overload_method(record, name, jit_options=options, strict=False)(typer)
-    return record(f"model_{next(_serial_numbers)}")
-
-
-def _returning(method: Any) -> Any:
-    return lambda *arguments, **keywords: method
-
-
-def load_record(stage: Stage, layout: Layout, packed: Any) -> Any:
-    """Return the code of the record that the pointer ``packed`` holds."""
-    write, members = stage.builder, []
-    for _, kind, offset in layout:
-        if kind == types.none:
-            members.append(stage.context.get_dummy_value())
-        elif not isinstance(kind, TableType):
-            number = load_constant(stage, packed, offset)
-            members.append(stage.context.cast(write, number, types.float64, kind))
-        elif kind.timed:
-            start, first, length = (
-                write.fptosi(load_constant(stage, packed, offset + i), INTEGER) for i in range(3)
-            )
-            members.append(make_table(stage, kind, write.gep(packed, [start]), first, length))
-        else:
-            members.append(make_table(stage, kind, write.gep(packed, [INTEGER(offset)])))
-    return cgutils.make_anonymous_struct(write, members)

@@ -1,0 +1,1 @@
+"""Runs Python on stand-ins for its numbers, and keeps the graph of what it does with them."""
