@@ -14,6 +14,7 @@ from pathlib import Path
 from llvmlite import binding
 
 from experiments import (
+    benchmark_compile,
     benchmark_costs,
     benchmark_epidemics,
     benchmark_filter,
@@ -39,6 +40,7 @@ TABLES = {
         "costs": benchmark_costs.cost_table,
         "profile": benchmark_costs.profile_table,
     },
+    benchmark_compile: {"compile": benchmark_compile.table},
     benchmark_epidemics: {"epidemics": benchmark_epidemics.table},
     benchmark_fit: {"fit": benchmark_fit.table, "harder-fits": benchmark_fit.harder_table},
     benchmark_panels: {
