@@ -173,7 +173,7 @@ def test_an_impossible_observation(shell):
 
 
 def test_progress_only_on_a_terminal(shell, monkeypatch):
-    line = f"loglik {NILE} -n 8"
+    line = f"loglik {NILE} -n 8 --proposal twisted"
     shell.ok(line)  # Any compiling is over.
     assert shell.ok(line).err == "Read 100 rows of 'volume' from nile.csv, 0 missing.\n"
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
