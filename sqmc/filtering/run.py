@@ -121,6 +121,16 @@ class Run:
         self.particles[:], self.cloud.log_weights[:] = particles, log_weights
         normalise(self.cloud.log_weights, self.cloud.weights)
 
+    def branch_off(self, smaller: "Run") -> None:
+        """Go on from a smaller run with the same proposal, with copies of its particles."""
+        cloud, other = self.cloud, smaller.cloud
+        copies = np.arange(cloud.weights.size) % other.weights.size
+        counts = np.bincount(copies)[copies]
+        self.time, cloud.found_ahead[:] = smaller.time, other.found_ahead
+        cloud.particles[:] = other.particles[:, :, copies]
+        cloud.log_weights[:] = other.log_weights[copies] - np.log(counts)
+        cloud.weights[:] = other.weights[copies] * counts.min() / counts
+
     def new_summaries(self, n_steps: int, moments: bool) -> FloatArray:
         """Return an array for `advance` to fill. Its width decides whether moments are taken."""
         return np.zeros((n_steps, step.MOMENTS + 2 * self.evaluator.structure.dimension * moments))

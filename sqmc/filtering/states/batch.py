@@ -26,6 +26,7 @@ from sqmc.filtering.run import check_run
 from sqmc.filtering.solvers.plans import ExactStates, Plan
 from sqmc.filtering.solvers.problem import Goal, Problem
 from sqmc.filtering.starts import start_warnings
+from sqmc.filtering.states.branches import mend
 from sqmc.filtering.states.by_unit import takes_panels
 from sqmc.filtering.states.pictures import band_of, shown_from_clouds
 from sqmc.filtering.states.predictions import predict_by_particles, predict_exactly
@@ -140,15 +141,19 @@ def _settle(task: Task, requested: str) -> _Answer:
         remedy = f"Use {option('proposal', 'auto')}, which repairs such steps, or more particles."
         return _judged(kept, task, errors, remedy)
 
+    def best_of(found: Filtered) -> _Answer:
+        apart = distance(plain.moments.mean, found.moments.mean, found.moments)
+        if not (failed := upset | (apart > AGREEMENT * task.accuracy)).any():
+            return kept
+        reason = f"the plain run failed {at_step(failed.argmax())}"
+        return _Answer(found, "twisted", reason, task.accuracy, [])
+
+    if not forward.findings and (mended := mend(task, forward.proposal, plain, errors, second)):
+        return _judged(best_of(mended[0]), task, mended[1], "")
     if answer := replaced(whole(), "the plain run could not be shown to hold"):
         return answer
     repaired = repair(task, forward.proposal, plain, whole())
-    found = repaired.result()
-    apart = distance(plain.moments.mean, found.moments.mean, found.moments)
-    failed = upset | (apart > AGREEMENT * task.accuracy)
-    if failed.any() and repaired.source.any():
-        reason = f"the plain run failed {at_step(failed.argmax())}"
-        kept = _Answer(found, "twisted", reason, task.accuracy, [])
+    kept = best_of(repaired.result()) if repaired.source.any() else kept
     kept = kept._replace(warnings=[*kept.warnings, *repaired.warnings])
     remedy = f"Raise {option('n_particles')}, and check the model against the data there."
     errors = repaired.error / AGREEMENT

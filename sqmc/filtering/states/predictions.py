@@ -31,6 +31,8 @@ _WIDTHS = np.diff(_EDGES)
 _LEAST_PROBABILITY = 1e-13
 #: A tail that rests on fewer particles than this is beyond the cloud.
 _FEW_PARTICLES = 4
+#: With this many of the plain draws on each side of an observation, it needs no strata.
+_ENOUGH_DRAWS = 32
 _FEWEST_DRAWS, _MOST_DRAWS = 256, 4096
 
 
@@ -92,6 +94,12 @@ def predict_by_particles(
         quantiles[:, time] = Weighted(draws, np.ones(size)).quantiles(probabilities)
         standardised = (y[time] - mean[time]) / np.sqrt(var[time])
         for j in np.flatnonzero(~np.isnan(y[time] + mean[time])):
+            below = (draws[j] < y[time, j]).mean() + shares[time, j] * (
+                draws[j] == y[time, j]
+            ).mean()
+            if min(below, 1 - below) * size > _ENOUGH_DRAWS:
+                residuals[time, j] = ndtri(below)
+                continue
             inputs = [
                 np.tile(part, len(_WIDTHS))
                 for part in (states if previous is None else previous, states, seeing)

@@ -112,16 +112,17 @@ def _replay_forward(task: Task, proposal: Proposal, wanted: Mask) -> Clouds:
             yield time, Weighted(run.particles, run.weights)
 
 
+def filtered_from(summaries: FloatArray, replay: Callable[[Mask], Clouds]) -> Filtered:
+    """Return the findings in a run's summaries, which have moments."""
+    mean, var = (part.copy() for part in np.split(summaries[:, MOMENTS:], 2, axis=1))
+    increments, ess = (summaries[:, column].copy() for column in (INCREMENT, ESS))
+    return Filtered(Moments(mean, var), increments, ess, replay)
+
+
 def run_forward(task: Task, proposal: Proposal) -> Filtered:
     """Filter the series in one run."""
     summaries = task.new_run(proposal).over(task.y, moments=True)
-    split = MOMENTS + task.program.structure.dimension
-    return Filtered(
-        Moments(summaries[:, MOMENTS:split].copy(), summaries[:, split:].copy()),
-        summaries[:, INCREMENT].copy(),
-        summaries[:, ESS].copy(),
-        functools.partial(_replay_forward, task, proposal),
-    )
+    return filtered_from(summaries, functools.partial(_replay_forward, task, proposal))
 
 
 def _forward_error(task: Task, proposal: Proposal, found: Filtered) -> FloatArray:
@@ -140,23 +141,36 @@ def _frozen(moments: Moments) -> Mask:
     return np.asarray(frozen.any(axis=1))
 
 
+def lost_steps(task: Task, found: Filtered, second: Plan | None) -> Mask:
+    """Return the steps at which a forward run may have lost what companions would lose too."""
+    lost, shares = _frozen(found.moments), found.ess / task.n_particles
+    if second is None and (shift := shift_in_run(task.program, task.y, found.increments, shares)):
+        lost[shift.step :] = True
+    return lost
+
+
+def twisted_bounds(
+    task: Task, plain: Filtered, second: Plan | None
+) -> tuple[FloatArray, FloatArray] | None:
+    """Return the errors, (T,), that a run of any twisted plan shows, and its effective shares."""
+    found = attempt(run_forward, task, second.proposal) if second else None
+    if not isinstance(found, Filtered):
+        return None
+    share = found.ess / task.n_particles
+    apart = distance(plain.moments.mean, found.moments.mean, plain.moments)
+    return apart * np.maximum(share, 1e-9) / _TWISTED_AGREEMENT, share
+
+
 def error_bounds(
     task: Task, proposal: Proposal, plain: Filtered, second: Plan | None
 ) -> FloatArray:
     """Return how far off a plain run may be at each step, for less than the cost of another."""
     bounds = np.where(plain.ess < upset_limit(task.n_particles), np.inf, 0.0)
-    small = task.part(0, task.n_particles // SMALLER)
-    found = attempt(run_forward, small, second.proposal) if second else None
-    if isinstance(found, Filtered):
-        share = found.ess / small.n_particles
-        apart = distance(plain.moments.mean, found.moments.mean, plain.moments)
-        bounds = np.maximum(bounds, apart * np.maximum(share, 1e-9) / _TWISTED_AGREEMENT)
-        if np.median(share) > _CHECKING_SHARE:
+    if checked := twisted_bounds(task.part(0, task.n_particles // SMALLER), plain, second):
+        bounds = np.maximum(bounds, checked[0])
+        if np.median(checked[1]) > _CHECKING_SHARE:
             return bounds
-    bounds[_frozen(plain.moments)] = np.inf
-    shares = plain.ess / task.n_particles
-    if second is None and (shift := shift_in_run(task.program, task.y, plain.increments, shares)):
-        bounds[shift.step :] = np.inf  # Companions would stay behind too.
+    bounds[lost_steps(task, plain, second)] = np.inf
     return np.maximum(bounds, _forward_error(task, proposal, plain) / AGREEMENT)
 
 
@@ -225,7 +239,7 @@ class Repair:
         proposal, wanted = chosen.proposal, self.unsettled
         found = _run_twisted(task, proposal, wanted)
         wanted = wanted[: last + 1] & (found.ess >= _USABLE_SHARE * task.n_particles)
-        if chosen.findings or not isinstance(proposal.twist, Gaussian):
+        if chosen.findings or chosen.piloted or not isinstance(proposal.twist, Gaussian):
             # A mode that later data rule out is missing from this run, whatever its weights show.
             others = self.runs[0].moments.mean[: last + 1]
             apart = distance(others, found.moments.mean, found.moments)
