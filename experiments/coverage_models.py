@@ -1,8 +1,8 @@
 """How often ``loglik`` misses the exact value without a warning, on random models.
 
 Each case of ``random_models`` gets a few default intervals, and one with each other setting.
- ``--first-seed N`` draws a fresh set of cases,
-and ``--cases N`` sets how many.
+``--first-seed N`` draws a fresh set of cases, and ``--cases N`` sets how many. ``--smooth`` takes
+the cases of ``smooth_models`` in their place, with default intervals only.
 """
 
 import argparse
@@ -12,6 +12,7 @@ import warnings
 import sqmc
 from experiments.harness import Experiment, markdown_table, seed_of
 from experiments.random_models import draw_case
+from experiments.smooth_models import draw_smooth_case
 
 #: A filter's sum over some tens of steps is good to about this, even where it has no noise.
 ROUNDING = 1e-10
@@ -36,10 +37,11 @@ def half_widths_off(estimate, case):
     return distance / side if side > 0 and math.isfinite(distance) else math.inf
 
 
-def intervals(seed, n_intervals):
+def intervals(seed, n_intervals, smooth=False):
     """Return a record of each of one case's intervals."""
-    case, records = draw_case(seed), []
-    for number, setting in enumerate([DEFAULT] * (n_intervals - 1) + list(SETTINGS)):
+    case, records = (draw_smooth_case if smooth else draw_case)(seed), []
+    settings = [DEFAULT] * (n_intervals - 1) + ([DEFAULT] if smooth else list(SETTINGS))
+    for number, setting in enumerate(settings):
         options = SETTINGS[setting] | {"rng": seed_of(seed, number), "workers": 1}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", sqmc.ReliabilityWarning)
@@ -105,12 +107,15 @@ def main(arguments=None):
     parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--cases", type=int)
+    parser.add_argument("--smooth", action="store_true")
     options, others = parser.parse_known_args(arguments)
-    experiment = Experiment.from_command_line("coverage_models", __doc__, others)
+    name = "coverage_smooth_models" if options.smooth else "coverage_models"
+    experiment = Experiment.from_command_line(name, __doc__, others)
     # With 1,000 intervals a share of 5% has a standard error of 0.7%.
     n_cases, n_intervals = (2, 2) if experiment.quick else (200, 5)
     seeds = range(options.first_seed, options.first_seed + (options.cases or n_cases))
-    results = experiment.run(intervals, [(seed,) for seed in seeds], {"n_intervals": n_intervals})
+    shared = {"n_intervals": n_intervals, "smooth": options.smooth}
+    results = experiment.run(intervals, [(seed,) for seed in seeds], shared)
     every = [record for result in results for record in result]
     records = [one for one in every if one["setting"] == DEFAULT]
     summary = [
@@ -119,7 +124,7 @@ def main(arguments=None):
     ]
     summary += [
         summarise(f"All, {setting}", [one for one in every if one["setting"] == setting])
-        for setting in SETTINGS
+        for setting in ([DEFAULT] if options.smooth else SETTINGS)
     ]
     experiment.report(summary, report(summary, records))
 

@@ -67,7 +67,7 @@ def _simulate(model, n_steps, n_outliers, generator):
     return np.array(states), np.array(y)
 
 
-def _cut_gaps(y, generator):
+def cut_gaps(y, generator):
     """Remove a run of up to five steps, and a tenth of the other entries."""
     first = generator.integers(len(y))
     y[first : first + generator.integers(1, 6)] = np.nan
@@ -100,7 +100,7 @@ def draw_case(seed):
         states, y = _simulate(model, n_steps, n_outliers, generator)
         model.shape_data(y, generator)
         if gaps:
-            _cut_gaps(y, generator)
+            cut_gaps(y, generator)
         if not np.isnan(y).all() and (exact := exact_loglik(model, y, states)):
             return Case(seed, family.__name__, model, y, *exact, outliers, gaps, n_redrawn)
     raise RuntimeError(f"No grids agreed on {_MAX_DRAWS} draws of {family.__name__}.")
