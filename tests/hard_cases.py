@@ -184,6 +184,23 @@ class Blurred(sqmc.Model):
         return Normal(x, self.a)
 
 
+class Remembering(sqmc.Model):
+    """A simulator whose observation reads the state back from a component with no noise."""
+
+    a: float = _scale(8.0)
+
+    def initial(self, u):
+        level = u.draw(Normal(0.0, 0.5))
+        return level, exp(level), 1.0
+
+    def transition(self, t, x, u):
+        level = u.draw(Normal(0.8 * x[0], 0.3))
+        return level, exp(level), x[1]
+
+    def observation(self, t, x):
+        return Poisson(self.a * x[1])
+
+
 class Toy(sqmc.Model):
     a: float = _scale(1.0)
 
@@ -332,6 +349,14 @@ CASES = {
         (5.0, 16.0),
         np.linspace(-7, 7, 60),
         *(_normal_start(1.0), _walk(0.6, 0.8), _LEVEL),
+    ),
+    "smooth simulator": Case(
+        Remembering(),
+        np.round(8 * np.exp(0.5 * np.sin(np.arange(24) / 2) + 0.3 * _noise(24))),
+        (4.0, 16.0),
+        np.linspace(-3.5, 3.5, 120),
+        *(_normal_start(0.5), _walk(0.3, 0.8)),
+        lambda a, y, x: stats.poisson.logpmf(y, a * np.exp(x)),
     ),
     "mirrored modes": Case(
         Toy(),

@@ -9,6 +9,7 @@ from sqmc.filtering.probing import Declined, attempt
 from sqmc.filtering.run import Proposal, untwisted
 from sqmc.filtering.solvers.exact import FiniteSum, Grid, Kalman
 from sqmc.filtering.solvers.gaussian import GaussianTwist, UnprovenTwist
+from sqmc.filtering.solvers.newton import NewtonTwist
 from sqmc.filtering.solvers.piloted import MixtureTwist, Untwisted
 from sqmc.filtering.solvers.plans import ASKED_FOR, Anchor, Plan
 from sqmc.filtering.solvers.problem import Goal, Problem, Solver
@@ -21,6 +22,7 @@ SOLVERS: tuple[Solver, ...] = (
     Kalman(),
     FiniteSum(),
     GaussianTwist(),
+    NewtonTwist(),
     Untwisted(),
     MixtureTwist(),
     UnprovenTwist(),

@@ -26,6 +26,7 @@ SERVES = {
     "Kalman": "slow level",
     "finite sum": "rare switch",
     "Gaussian twist": "quiet returns",
+    "Newton twist": "smooth simulator",
     "untwisted": "easy simulator",
     "mixture twist": "mirrored modes",
     "unproven twist": "shift in a pair",

@@ -17,6 +17,7 @@ from sqmc.filtering.twisting.gaussian_fit import (
     approximate_quickly,
     why_not_gaussian,
 )
+from sqmc.statespace.compilation.analysis.curvature import most_bent
 from sqmc.statespace.placement import UnidentifiedError
 
 ONE_MODE = "the states' law has one mode and light tails"
@@ -41,6 +42,8 @@ class GaussianTwist(Solver):
     name, goals, requests = "Gaussian twist", frozenset(Goal), ("auto", "twisted")
     #: A mere check fits no matrices with more entries than this in all.
     check_entries: int = 2**22
+    #: A mode can hide between the scan's rays if more directions than this bend together.
+    scanned_together: int = 4
 
     def prepare(self, problem: Problem, best: Plan | None) -> Plan | Declined:
         if problem.goal is Goal.APPROXIMATION:
@@ -48,6 +51,8 @@ class GaussianTwist(Solver):
         n_entries = len(problem.y) * (problem.program.structure.dimension + 1) ** 2
         if problem.goal is Goal.CHECK and n_entries > self.check_entries:
             return Declined()
+        if problem.goal is not Goal.CHECK and most_bent(problem.program) > self.scanned_together:
+            return Declined("too many directions bend together for a scan")
         proposal, shortfall = problem.gaussian
         if proposal is None or shortfall:
             return Declined(shortfall or "")
@@ -57,7 +62,7 @@ class GaussianTwist(Solver):
         """Return the Gaussian model that the bumps make, whatever a scan would say of it."""
         if why_not_gaussian(problem.program.structure):
             return Declined()
-        warm = problem.anchor and problem.anchor.settled
+        warm = problem.settled
         for start in (warm, None) if warm else (None,):
             if isinstance(settled := attempt(_settle, problem, start), Settled):
                 answer = exact_run(settled.loglik, len(problem.y))

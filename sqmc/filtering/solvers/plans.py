@@ -11,6 +11,7 @@ from sqmc.filtering.findings import Finding, LostMass, lost_mass
 from sqmc.filtering.replicates import Replicates, RunSummary, summarise_run
 from sqmc.filtering.run import Proposal, Run, check_run
 from sqmc.filtering.twisting.gaussian_fit import Settled
+from sqmc.filtering.twisting.newton_fit import Expansion
 from sqmc.kernels.random_bits import derive_seed
 from sqmc.replication.running import Execution
 from sqmc.statespace.compilation.program import Program
@@ -99,6 +100,6 @@ class Anchor(NamedTuple):
     """
 
     plan: Plan | None = None
-    settled: Settled | None = None
+    settled: Settled | Expansion | None = None
     #: The `ess_loss` of a plan that took pilots, if it may serve at other parameters.
     loss: FloatArray | None = None

@@ -74,6 +74,12 @@ class Problem:
         """Whether the start is diffuse, and particles have yet to be given a place for it."""
         return bool(self.program.structure.diffuse) and self.program.placement is None
 
+    @property
+    def settled(self) -> Settled | None:
+        """Where the anchor's Gaussian fit came to rest, if it had one."""
+        start = self.anchor and self.anchor.settled
+        return start if isinstance(start, Settled) else None
+
     @functools.cached_property
     def located(self) -> Located:
         return locate(self.program, self.y)
@@ -105,7 +111,7 @@ class Problem:
         """One Gaussian bump a step if the fit settles, and any reason that it falls short."""
         if obstacle := why_not_gaussian(self.program.structure):
             return None, obstacle
-        warm = self.anchor and self.anchor.settled
+        warm = self.settled
         for start in (warm, None) if warm else (None,):
             found = attempt(self._fit_gaussian, start)
             if not isinstance(found, Declined) and found[0].twist is not None:

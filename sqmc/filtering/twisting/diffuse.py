@@ -14,8 +14,11 @@ from numpy.typing import NDArray
 from sqmc.arguments import FloatArray
 from sqmc.compiler.calling import MOVE, WEIGH
 from sqmc.errors import ModelError
+from sqmc.filtering.probing import Declined, attempt
+from sqmc.filtering.twisting.gaussian import offset_size
 from sqmc.filtering.twisting.gaussian_fit import Settled, settle
-from sqmc.filtering.twisting.gaussian_fitters import first_law
+from sqmc.filtering.twisting.gaussian_fitters import Fitter, first_law
+from sqmc.filtering.twisting.newton_fit import laws_at_mode
 from sqmc.statespace.compilation.evaluator import Evaluator
 from sqmc.statespace.compilation.program import Program
 from sqmc.statespace.placement import Placement, UnidentifiedError, unidentified_error
@@ -90,6 +93,16 @@ def _one_sided_error(program: Program) -> UnidentifiedError:
     )
 
 
+def _settle_from_afar(program: Program, y: FloatArray) -> Fitter | None:
+    """Fit from the prior's path, or else from the mode, which nonlinear moves may put far off."""
+    if fitter := settle(program, y):
+        return fitter
+    laws = attempt(laws_at_mode, program, y) if offset_size(program.structure) > 1 else None
+    if laws is None or isinstance(laws, Declined):
+        return None
+    return settle(program, y, Settled(laws, np.nan, False))
+
+
 def locate(program: Program, y: FloatArray) -> Located:
     """Return where observations (T, k) put the diffuse components, or raise if they cannot."""
     diffuse = np.array(program.structure.diffuse)
@@ -98,7 +111,7 @@ def locate(program: Program, y: FloatArray) -> Located:
     loose = None
     # Noise that all but vanishes says nothing of the units, so it must reach as far as none does.
     for number in range(_MAX_ROUNDS + max(math.ceil(1 - math.log(width, _GROWTH)), 0)):
-        fitter = settle(program.placed(placement), y)
+        fitter = _settle_from_afar(program.placed(placement), y)
         if fitter is None:
             break
         mean, root = (part[diffuse] for part in first_law(fitter.laws))

@@ -1,0 +1,217 @@
+"""Refits a mode's quadratics over the whole width of the smoothing laws.
+
+A quadratic that is projected under the law serves skewed observations better than the mode's does
+(Khan and Lin, 2017). Where an observation's log density is not concave, as with heavy tails or a
+mixture, the projection holds to one peak. There the quadratic is chosen to give the mean and
+covariance that the observation itself would, which is expectation propagation (Minka, 2001).
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from sqmc.arguments import FloatArray
+from sqmc.compiler.calling import MOVE, WEIGH
+from sqmc.filtering.twisting.expansions import (
+    Expander,
+    Members,
+    Moves,
+    Smoothed,
+    Solution,
+    add_by_group,
+    recentred,
+    times,
+    usable,
+    without_negative_curvature,
+)
+from sqmc.filtering.twisting.gaussian import CUBIC, WIDENING, Gaussian
+
+#: Nodes reach off a singular law by the root of this, since its moves may bend out of it.
+_RIDGE = 1e-7
+#: By a group's size, how many nodes along each axis its tilted moments take. They are even in
+#: asinh, out to this many standard deviations.
+_N_TILTED, _REACH = {1: 127, 2: 31}, 30.0
+_MAX_PASSES = 40
+#: A pass takes this share of each new quadratic at first, and then less, down to the last figure,
+#: whenever the change fails to shrink.
+_TILTED_SHARE, _SLOWING, _LEAST_SHARE = 0.6, 0.7, 0.2
+#: A projection with less curvature than this, in the law's own units, is clearly convex.
+_CONVEX = -0.05
+#: A variate's stretch grows with its direction's misfit, up to some misfit, where it has this
+#: widening and cubic term. Each was chosen for small variance: without tilted moments, and with.
+_FULL_MISFITS, _STRETCHES = (0.15, 0.4), ((0.1, 0.02), (0.2, 0.15))
+#: Each stretch adds variance of its own, so a step's shares of it have at most this length.
+_MOST_STRETCH = 1.5
+
+
+class Refined(NamedTuple):
+    """Quadratics that have come to rest, and the laws that they give."""
+
+    solution: Solution
+    smoothed: Smoothed
+    #: (T, D + 1, D + 1): the observations' quadratics, about the solution's path.
+    forms: FloatArray
+    #: (T, D, D): the square of the quadratics' misfit, as a quadratic form in the offset.
+    misfit: FloatArray
+    #: Whether they match tilted moments, where they can.
+    tilted: bool
+    settled: bool
+
+
+def roots_of(smoothed: Smoothed, members: Members) -> FloatArray:
+    """Return lower factors, (T, G, g, g), of the groups' smoothing laws."""
+    sd = usable(smoothed.sd, smoothed.means.points)[:, members, None]
+    correlations = smoothed.covariances[:, members[:, :, None], members[:, None, :]] / sd / sd.mT
+    return sd * np.linalg.cholesky(correlations + _RIDGE * np.eye(members.shape[1]))
+
+
+def _standardised(forms: FloatArray, members: Members, roots: FloatArray) -> FloatArray:
+    """Return the groups' parts of some forms, in their standard units, with no constant."""
+    own = np.zeros((*roots.shape[:2], *np.add(roots.shape[2:], 1)))
+    own[..., :-1, :-1] = roots.mT @ forms[:, members[:, :, None], members[:, None, :]] @ roots
+    own[..., :-1, -1] = own[..., -1, :-1] = times(roots.mT, forms[:, members, -1])
+    return own
+
+
+@functools.cache
+def _tilted_nodes(size: int) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Return nodes, (g, n), the products of (u, 1) with itself there, and their log weights."""
+    even, spacing = np.linspace(-1, 1, _N_TILTED[size], retstep=True)
+    grid = np.reshape(np.meshgrid(*[even * math.asinh(_REACH)] * size), (size, -1))
+    nodes, cell = np.sinh(grid), spacing * math.asinh(_REACH) / math.sqrt(math.tau)
+    extended = np.vstack([nodes, np.ones(nodes.shape[1])])
+    log_weights = (np.log(cell * np.cosh(grid)) - nodes**2 / 2).sum(axis=0)
+    return nodes, (extended[:, None] * extended).reshape(-1, nodes.shape[1]), log_weights
+
+
+def _tilt(values: FloatArray, old: FloatArray) -> FloatArray:
+    """Return the forms that, in place of the old ones, give the moments that the values would."""
+    size = old.shape[-1] - 1
+    _, products, log_weights = _tilted_nodes(size)
+    values = values - values[..., values.shape[-1] // 2, None]
+    logs = values + old.reshape(*old.shape[:2], -1) @ products / 2 + log_weights
+    logs = np.where(logs < np.inf, logs, -np.inf)
+    top = logs.max(axis=2, keepdims=True)
+    moments = (np.exp(logs - top) @ products.T).reshape(old.shape)
+    mass = moments[..., -1:, -1:]
+    mean = moments[..., :-1, -1:] / mass
+    covariance = moments[..., :-1, :-1] / mass - mean * mean.mT
+    # No law is narrower than the nodes can show.
+    covariance += np.eye(size) * (math.asinh(_REACH) / _N_TILTED[size]) ** 2 * 1e-2
+    cavity, new = np.eye(size) - old[..., :-1, :-1], np.zeros(old.shape)
+    new[..., :-1, :-1] = np.linalg.inv(covariance) - cavity
+    new = without_negative_curvature(np.nan_to_num(new))
+    precision = cavity + new[..., :-1, :-1]
+    new[..., :-1, -1] = new[..., -1, :-1] = old[..., :-1, -1] - (precision @ mean)[..., 0]
+    peak = (mean.mT @ precision @ mean)[..., 0, 0] - np.linalg.slogdet(precision).logabsdet
+    new[..., -1, -1] = peak - 2 * (top[..., 0] + np.log(mass[..., 0, 0]))
+    return new
+
+
+def _add_misfit(
+    misfit: FloatArray, members: Members, roots: FloatArray, roughness: FloatArray
+) -> None:
+    whitening = np.linalg.inv(roots) * np.minimum(roughness, 1.0)[:, :, None, None]
+    misfit[:, members[:, :, None], members[:, None, :]] += whitening.mT @ whitening
+
+
+def _observed(
+    expander: Expander, smoothed: Smoothed, old: FloatArray, tilted: bool, misfit: FloatArray
+) -> tuple[FloatArray, bool]:
+    """Return the observations' quadratics under the laws, given the old ones about their means.
+
+    Return too whether they match tilted moments, which they do once any is found to be convex.
+    """
+    forms, path = expander.new_forms(), smoothed.means
+    forms[:, -1, -1] = -2 * expander.log_densities(path)
+    for members in expander.groups[WEIGH]:
+        roots = roots_of(smoothed, members)
+        own, roughness = expander.project(WEIGH, path, members, roots)
+        before, size = _standardised(old, members, roots), members.shape[1]
+        _add_misfit(misfit, members, roots, roughness)
+        if size in _N_TILTED and (tilted or np.linalg.eigvalsh(own[..., :-1, :-1]).min() < _CONVEX):
+            nodes, tilted = _tilted_nodes(size)[0], True
+            for steps, values in expander.values(WEIGH, path, members, roots, nodes):
+                own[steps] = _tilt(values, before[steps])
+            roughness = np.abs(own).sum(axis=(2, 3))
+        edged = ~(roughness < np.inf)
+        own[edged] = before[edged]
+        add_by_group(forms, members, roots, own)
+    return forms, tilted
+
+
+def _bends(expander: Expander, smoothed: Smoothed, moves: Moves, misfit: FloatArray) -> FloatArray:
+    """Return the quadratics by which the next moves' curvature changes the look-ahead."""
+    forms, costates = expander.new_forms(), smoothed.costates
+    linear = np.zeros(smoothed.means.points.shape)
+    linear[:-1] = times(moves.predictions[1:, -1 - expander.size : -1, :-1].mT, costates[1:])
+    for members in expander.groups[MOVE]:
+        roots = roots_of(smoothed, members)
+        own, roughness = expander.project(MOVE, smoothed.means, members, roots, costates)
+        own[..., :-1, -1] += times(roots.mT, linear[:, members])
+        own[..., -1, :-1] = own[..., :-1, -1]
+        own[roughness == np.inf] = 0.0
+        _add_misfit(misfit, members, roots, roughness)
+        add_by_group(forms, members, roots, own)
+    return forms
+
+
+def refine(
+    expander: Expander, smoothed: Smoothed, forms: FloatArray, tilted: bool, tolerance: float
+) -> Refined:
+    """Renew laws and the quadratics about their means in turn, until no law changes.
+
+    The tolerance is measured in the laws' own standard deviations.
+    """
+    bends, centres = expander.new_forms(), smoothed.means.points
+    share, last_change = 1.0, math.inf
+    for _ in range(_MAX_PASSES):
+        path, sd = smoothed.means, usable(smoothed.sd, smoothed.means.points)
+        forms, bends = (recentred(one, path.points - centres) for one in (forms, bends))
+        misfit, centres = np.zeros(smoothed.covariances.shape), path.points
+        moves = expander.moves(path, sd, smoothed.noise_sd)
+        latest, tilted = _observed(expander, smoothed, forms, tilted, misfit)
+        share = min(share, _TILTED_SHARE) if tilted else share
+        forms += share * (latest - forms)
+        forms[:, -1, -1] = latest[:, -1, -1]
+        bends += share * (_bends(expander, smoothed, moves, misfit) - bends)
+        solution = expander.solve(moves, forms + bends, sd)
+        smoothed = expander.smooth(solution)
+        widening = usable(smoothed.sd, centres) - sd
+        change = (np.hypot(smoothed.means.points - centres, widening) / sd).max() / share
+        if not change >= tolerance:
+            break
+        if change > last_change:
+            share = max(_SLOWING * share, _LEAST_SHARE)
+        last_change = change
+    return Refined(solution, smoothed, forms, misfit, tilted, bool(change < tolerance))
+
+
+def stretch_at(distance: float, tilted: bool) -> float:
+    """Return the factor by which a variate this far out is stretched, where the fit is poor."""
+    widening, cubic = _STRETCHES[tilted]
+    return 1 + widening + cubic * distance**2
+
+
+def proposal_of(expander: Expander, refined: Refined) -> Gaussian:
+    """Return the twist, with its first variates along the directions that fit worst.
+
+    Those take the best coordinates of the points. They also get the heaviest tails, since the
+    target's may be heavier there than the quadratics'.
+    """
+    moves, twist, _ = refined.solution
+    root, shares = twist.root.copy(), np.zeros(twist.root.shape[:2])
+    for steps in slice(0, 1), slice(1, None):
+        rank = min(int(expander.taken[steps][:1].sum()), root.shape[1])
+        effects = root[steps, :rank, :rank] @ moves.noise_roots[steps, :-1, :rank].mT
+        squares, axes = np.linalg.eigh(-effects @ refined.misfit[steps] @ effects.mT)
+        root[steps, :rank, :rank] = axes.mT @ root[steps, :rank, :rank]
+        shares[steps, :rank] = np.minimum(
+            np.sqrt(np.abs(squares)) / _FULL_MISFITS[refined.tilted], 1.0
+        )
+    shares /= np.maximum(np.linalg.norm(shares, axis=1, keepdims=True) / _MOST_STRETCH, 1.0)
+    tails = twist.tails.copy()
+    tails[:, WIDENING], tails[:, CUBIC] = _STRETCHES[refined.tilted]
+    return twist._replace(root=root, shares=shares, tails=tails)
