@@ -4,16 +4,15 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
 from scipy import stats
 
 import sqmc
-from sqmc.distributions import NegativeBinomialByMean, Normal
+from experiments import casebook
+from sqmc.distributions import Normal
 from sqmc.filtering import planner
 from sqmc.filtering.solvers import piloted
 from sqmc.filtering.solvers.problem import Goal, Problem
-from sqmc.maths import exp
 from sqmc.models import NonlinearToy, Structural
 from sqmc.statespace.data import prepare
 from tests.cases import Autoregression, Simulated, assert_agrees
@@ -118,35 +117,35 @@ def test_a_twist_that_does_harm_gives_way(model, monkeypatch):
     assert (default.proposal, default.value) == ("bootstrap", plain.value)
 
 
-DAYS = np.arange(15)
-GENERATION, DELAY = (
-    np.diff(law.cdf(DAYS)) / law.cdf(14)
-    for law in (stats.gamma(1.4, scale=2.6), stats.lognorm(0.45, scale=6.5))
-)
-DECAY = np.exp(-0.2 * DAYS[:14])
-
-
-class Renewal(sqmc.Model):
-    def initial(self, u):
-        log_r, size = u.draw(Normal(np.log(2.2), 0.3)), exp(u.draw(Normal(np.log(150), 1.0)))
-        return np.concatenate([[log_r], size * DECAY])
-
-    def transition(self, t, x, u):
-        log_r = u.draw(Normal(x[0], 0.05))
-        return np.concatenate([[log_r, exp(log_r) * (GENERATION @ x[1:])], x[1:-1]])
-
-    def observation(self, t, x):
-        return NegativeBinomialByMean(DELAY @ x[1:], 20.0)
-
-
-def test_the_default_is_no_worse_than_the_bootstrap_on_a_renewal_model(reference_data):
-    y = pd.read_csv(reference_data / "italy_covid.csv").confirm.to_numpy()
+def test_the_default_is_no_worse_than_the_bootstrap_on_a_renewal_model(reference_data, monkeypatch):
+    model, y = casebook.renewal(reference_data)
+    assert_agrees(sqmc.loglik(model, y, rng=1), -973.186, 0.006)
+    # Without Newton's method, the choice is between the bootstrap and a mixture that does harm.
+    rest = tuple(solver for solver in planner.SOLVERS if solver.name != "Newton twist")
+    monkeypatch.setattr(planner, "SOLVERS", rest)
     with warnings.catch_warnings(action="ignore"):
-        default, plain = (
-            sqmc.loglik(Renewal(), y, proposal=p, rng=1) for p in ("auto", "bootstrap")
-        )
+        default, plain = (sqmc.loglik(model, y, proposal=p, rng=1) for p in ("auto", "bootstrap"))
     assert default.replicates.var() <= stats.f.isf(1e-3, 15, 15) * plain.replicates.var()
     assert default.warnings or abs(default.value + 973.186) < 4 * default.stderr
+
+
+class Overloaded(Autoregression):
+    """Its sensor is far noisier above a level that the filtering laws need not reach."""
+
+    extra: float = 20.0
+
+    def observation(self, t, x):
+        return Normal(x, self.noise + (self.extra if x > 4 else 0.0))
+
+
+def test_a_model_that_is_linear_only_where_its_states_seem_to_lie_gets_no_kalman_filter():
+    model, y = Overloaded(), np.array([0.1, -0.4, -9.0, 0.5])
+    from_linear = sqmc.Likelihood(model.replace(extra=0.0), y)
+    linear = from_linear(rng=1)
+    with warnings.catch_warnings(action="ignore"):
+        assert sqmc.loglik(model, y, rng=1).proposal != "kalman"
+        assert sqmc.smooth(model, y, rng=1).proposal_reason != "the model is linear and Gaussian"
+        assert from_linear({"extra": 20.0}, rng=1) > linear + 1
 
 
 def test_a_pilot_that_found_far_more_is_used(monkeypatch):

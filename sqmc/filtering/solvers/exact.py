@@ -41,20 +41,20 @@ class Kalman(Solver):
     name, goals, exact = "Kalman", _GOALS, True
 
     def prepare(self, problem: Problem, best: Plan | None) -> Plan | Declined:
-        program, structure = problem.program, problem.program.structure
+        structure = problem.program.structure
         if problem.anchor or not (structure.normal_start and structure.normal_move):
             return Declined()
-        # A model that runs on arrays has no facts, and the filter checks it as it goes.
-        if (facts := program.facts) is not None and not facts.is_linear_gaussian:
-            return Declined()
-        return self._solve(problem) if _runs_well(program, kalman.LOOPS) else Declined()
+        return self._solve(problem)
 
     def resume(self, problem: Problem, anchor: Anchor, earlier: Plan) -> Plan | Declined:
         return self._solve(problem)
 
     def _solve(self, problem: Problem) -> Plan | Declined:
         program, y, states = problem.program, problem.y, None
-        if not grid.has_densities(program):
+        # A model that runs on arrays has no facts, and the filter checks it as it goes.
+        if (facts := program.facts) is not None and not facts.is_linear_gaussian:
+            return Declined()
+        if not (grid.has_densities(program) and _runs_well(program, kalman.LOOPS)):
             return Declined()
         if not _wants_states(problem):
             loglik = kalman.log_likelihood(program, y)
