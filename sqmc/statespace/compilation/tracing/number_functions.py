@@ -134,6 +134,9 @@ ON_NUMBERS: dict[Any, Callable[..., Any]] = {
     },
     **{getattr(math, n): _giving(UFUNCS[n], True, WHOLE) for n in ("floor", "ceil", "trunc")},
     math.log: _giving(_log, True),
+    math.hypot: _giving(
+        lambda x, *rest: functools.reduce(UFUNCS["hypot"], rest, abs(x)), True, FLOAT
+    ),
     **{kind: _giving(operator.pos, True, own) for kind, own in ((bool, TRUTH), (int, WHOLE))},
     float: _giving(operator.pos, True, FLOAT),
     np.float64: _giving(operator.pos, False, FLOAT),
