@@ -98,7 +98,7 @@ def plan(problem: Problem) -> Plan:
     unfitted = problem.declined.get(MixtureTwist.name)
     if unfitted:
         owner = type(problem.program.model).__name__
-        reason = f"{owner} cannot be twisted: {problem.gaussian[1]}, and {unfitted.reason}"
+        reason = f"{owner} cannot be twisted: {problem.shortfall}, and {unfitted.reason}"
     else:
         remedy = f"to twist all the same, use {option('proposal', 'twisted')}"
         reason = f"it did as well as twisting in trials; {remedy}"

@@ -39,7 +39,8 @@ def _settle(problem: Problem, start: Settled | None) -> Settled | None:
 class GaussianTwist(Solver):
     """One bump a step, where a scan shows that it holds all the probability."""
 
-    name, goals, requests = "Gaussian twist", frozenset(Goal), ("auto", "twisted")
+    name, requests = "Gaussian twist", ("auto", "twisted")
+    goals = frozenset(Goal) - {Goal.GRADIENT}
     #: A mere check fits no matrices with more entries than this in all.
     check_entries: int = 2**22
     #: A mode can hide between the scan's rays if more directions than this bend together.

@@ -11,6 +11,7 @@ from sqmc.filtering.solvers.piloted import PARTICLE_GOALS, unless_followed
 from sqmc.filtering.solvers.plans import Anchor, Plan
 from sqmc.filtering.solvers.problem import Goal, Problem, Solver
 from sqmc.filtering.trials import USELESS_VARIANCE
+from sqmc.filtering.twisting.folds import first_fold
 from sqmc.filtering.twisting.newton_fit import (
     Expansion,
     NewtonFit,
@@ -18,6 +19,7 @@ from sqmc.filtering.twisting.newton_fit import (
     refit,
     why_not_smooth,
 )
+from sqmc.filtering.twisting.pilots import why_not_piloted
 from sqmc.wording import at_step
 
 SMOOTH = "the model is smooth, and Newton's method found the states' mode"
@@ -62,6 +64,10 @@ class NewtonTwist(Solver):
             return Declined(obstacle)
         if problem.goal is Goal.APPROXIMATION:
             return self._approximation(problem)
+        fold = first_fold(problem.narrowly_placed, problem.y)
+        folded = fold is not None and problem.gaussian[1] is not None
+        if folded and not why_not_piloted(structure):
+            return Declined("an observation folds the states")
         fit = fit_newton(problem.widely_placed(None)[0], problem.y, self.tolerance, self.n_starts)
         if fit is None or fit.saturated:
             return Declined("Newton's method found no mode")
@@ -72,6 +78,10 @@ class NewtonTwist(Solver):
             trial = problem.trial(hedged)
             if trial.variance < self.usable_variance or trial.beats(problem.trial(plan), 1.0):
                 fit, plan = wide, hedged
+        if fold is not None and folded and len(fit.modes) == 1:
+            shortfall = f"the observation may make a second mode {at_step(fold)}"
+            finding = SecondMode(shortfall, "no pilots can look for it", fit.placement is not None)
+            return plan._replace(findings=(finding,), handicap=1.0)
         variance = problem.trial(plan).variance
         if sum(one.mass for one in fit.rivals) > self.visible_loss * math.sqrt(variance):
             step = max(fit.rivals, key=lambda one: one.mass).first

@@ -120,7 +120,7 @@ class MixtureTwist(_Piloted):
         plan = problem.offer(
             self,
             Proposal("twisted", fitted.twist, program.placement),
-            f"{problem.gaussian[1]}, so pilots fitted a mixture in the space of the noise",
+            f"{problem.shortfall}, so pilots fitted a mixture in the space of the noise",
             piloted=True,
             handicap=self.cost,
         )

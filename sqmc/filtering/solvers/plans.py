@@ -36,6 +36,8 @@ class Plan(NamedTuple):
     reason: str
     #: The outcome of every run, if no particles are needed.
     answer: RunSummary | None = None
+    #: Its log-likelihood's derivative in the packed parameters, if that was asked for.
+    gradient: FloatArray | None = None
     #: The states' exact laws, if they were asked for.
     states: ExactStates | None = None
     #: Where the same solver starts at other parameters.

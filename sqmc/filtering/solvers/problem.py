@@ -35,6 +35,8 @@ class Goal(enum.Enum):
     PARTICLES = enum.auto()
     #: A log-likelihood that is smooth in the parameters, and may be approximate.
     APPROXIMATION = enum.auto()
+    #: The same with its gradient.
+    GRADIENT = enum.auto()
     #: Particles that follow the filtering laws, and so do not look ahead.
     FILTERING = enum.auto()
     #: The states by a way that costs less than a filter, to check one by.
@@ -117,6 +119,12 @@ class Problem:
             if not isinstance(found, Declined) and found[0].twist is not None:
                 return found[1], found[0].shortfall
         return None, "no one Gaussian law a step fits the states"
+
+    @property
+    def shortfall(self) -> str:
+        """Why one bump a step was not enough, as the first solver to say so put it."""
+        reasons = (one.reason for one in self.declined.values() if one.reason and not one.error)
+        return next(reasons, "no one Gaussian law a step fits the states")
 
     @functools.cached_property
     def pilot(self) -> Pilot | Declined:
