@@ -7,8 +7,9 @@ import numpy as np
 from sqmc.arguments import check_choice
 from sqmc.filtering.probing import Declined, attempt
 from sqmc.filtering.run import Proposal, untwisted
-from sqmc.filtering.solvers.exact import FiniteSum, Grid, Kalman
+from sqmc.filtering.solvers.exact import FiniteSum, Grid
 from sqmc.filtering.solvers.gaussian import GaussianTwist, UnprovenTwist
+from sqmc.filtering.solvers.kalman import Kalman
 from sqmc.filtering.solvers.newton import NewtonTwist
 from sqmc.filtering.solvers.piloted import MixtureTwist, Untwisted
 from sqmc.filtering.solvers.plans import ASKED_FOR, Anchor, Plan

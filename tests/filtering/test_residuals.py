@@ -53,7 +53,7 @@ def test_a_linear_model_has_the_kalman_filters_residuals():
 def test_particles_give_the_same_residuals(model, monkeypatch):
     y = with_gaps(model.simulate(12, rng=1)[1].reshape(12, -1))
     exact = sqmc.filter(model, y, rng=1)
-    monkeypatch.setattr("sqmc.filtering.solvers.exact.Kalman.prepare", lambda *_: Declined())
+    monkeypatch.setattr("sqmc.filtering.solvers.kalman.Kalman.prepare", lambda *_: Declined())
     found = sqmc.filter(model, y, n_particles=4096, rng=1)
     # The predicted means err by less than those of as many independent draws.
     np.testing.assert_allclose(found.residuals, exact.residuals, atol=SIGMAS / 64)

@@ -1,4 +1,4 @@
-"""The solvers that need no particles: the Kalman filter, the finite sum and the grid."""
+"""The solvers that sum over the values of the state: the finite sum and the grid."""
 
 import dataclasses
 import math
@@ -7,13 +7,12 @@ import numpy as np
 
 from sqmc.arguments import FloatArray
 from sqmc.compiler.calling import MOVE
-from sqmc.filtering.exact import grid, kalman, regimes
+from sqmc.filtering.exact import grid, regimes
 from sqmc.filtering.exact.forward import MAX_POINTS, draw_from
-from sqmc.filtering.exact.linear import LinearStates
 from sqmc.filtering.exact.tabulated import TabulatedStates
 from sqmc.filtering.findings import lost_mass
 from sqmc.filtering.probing import Declined
-from sqmc.filtering.replicates import exact_run, summarise_sum
+from sqmc.filtering.replicates import summarise_sum
 from sqmc.filtering.run import Proposal
 from sqmc.filtering.solvers.plans import Anchor, Plan
 from sqmc.filtering.solvers.problem import Goal, Problem, Solver
@@ -33,38 +32,6 @@ def _wants_states(problem: Problem) -> bool:
 def _runs_well(program: Program, loops: tuple[int, ...]) -> bool:
     """Whether these loops compile, unless the particle filter's own do not either."""
     return not program.compiles or program.failure(loops) is None
-
-
-class Kalman(Solver):
-    """The Kalman filter, for a model that is linear and Gaussian."""
-
-    name, goals, exact = "Kalman", _GOALS, True
-
-    def prepare(self, problem: Problem, best: Plan | None) -> Plan | Declined:
-        structure = problem.program.structure
-        if problem.anchor or not (structure.normal_start and structure.normal_move):
-            return Declined()
-        return self._solve(problem)
-
-    def resume(self, problem: Problem, anchor: Anchor, earlier: Plan) -> Plan | Declined:
-        return self._solve(problem)
-
-    def _solve(self, problem: Problem) -> Plan | Declined:
-        program, y, states = problem.program, problem.y, None
-        # A model that runs on arrays has no facts, and the filter checks it as it goes.
-        if (facts := program.facts) is not None and not facts.is_linear_gaussian:
-            return Declined()
-        if not (grid.has_densities(program) and _runs_well(program, kalman.LOOPS)):
-            return Declined()
-        if not _wants_states(problem):
-            loglik = kalman.log_likelihood(program, y)
-        elif len(y) * program.structure.dimension**2 <= _MOST_ENTRIES:
-            states = LinearStates.of(program, y)
-            loglik = float(states.increments.sum())
-        else:
-            return Declined()
-        answer, reason = exact_run(loglik, len(y)), "the model is linear and Gaussian"
-        return problem.offer(self, Proposal("kalman"), reason, answer=answer, states=states)
 
 
 class FiniteSum(Solver):
