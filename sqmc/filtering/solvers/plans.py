@@ -4,12 +4,16 @@ import functools
 import math
 from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
+
 from sqmc.arguments import FloatArray
 from sqmc.filtering.exact.linear import LinearStates
 from sqmc.filtering.exact.tabulated import TabulatedStates
 from sqmc.filtering.findings import Finding, LostMass, lost_mass
 from sqmc.filtering.replicates import Replicates, RunSummary, summarise_run
 from sqmc.filtering.run import Proposal, Run, check_run
+from sqmc.filtering.step import INCREMENT
+from sqmc.filtering.twisting.gaussian import Gaussian
 from sqmc.filtering.twisting.gaussian_fit import Settled
 from sqmc.filtering.twisting.newton_fit import Expansion
 from sqmc.kernels.random_bits import derive_seed
@@ -79,6 +83,15 @@ class Plan(NamedTuple):
     def run(self, n_particles: int, seed: int) -> RunSummary:
         """Filter the data once. The exponential of the ``loglik`` is unbiased."""
         return self.answer or summarise_run(self.new_run(n_particles, seed).over(self.y))
+
+    def terms(self, n_particles: int, seed: int) -> FloatArray:
+        """Return the parts of one run's log-likelihood: each step's, if there are particles."""
+        if self.answer:
+            return np.array([self.answer.loglik])
+        # A twist that is fitted afresh at each parameter moves all the likelihood to step 0, unless
+        # its look-ahead is taken out again, as it is for moments. For a mixture that is too noisy.
+        refitted = isinstance(self.proposal.twist, Gaussian)
+        return self.new_run(n_particles, seed).over(self.y, refitted)[:, INCREMENT]
 
     def replicate(
         self, n_particles: int, n_replicates: int, seed: int, execution: Execution

@@ -105,11 +105,18 @@ class PanelPlan:
                     table[position] = part.alone(self.models, position).run(size, seed)
         return table
 
-    def run(self, n_particles: int, seed: int) -> RunSummary:
-        """Run one filter over each unit. The exponential of the sum, ``loglik``, is unbiased."""
+    def _table(self, n_particles: int, seed: int) -> FloatArray:
         sizes = self._sizes(n_particles)
         runs = [part.run(size, seed) for part, size in zip(self.parts, sizes, strict=True)]
-        return summarise_units(self._gather(runs, sizes, seed), self.models.panel.units)
+        return self._gather(runs, sizes, seed)
+
+    def run(self, n_particles: int, seed: int) -> RunSummary:
+        """Run one filter over each unit. The exponential of the sum, ``loglik``, is unbiased."""
+        return summarise_units(self._table(n_particles, seed), self.models.panel.units)
+
+    def terms(self, n_particles: int, seed: int) -> FloatArray:
+        """Return each unit's log-likelihood in one run, (U,)."""
+        return self._table(n_particles, seed)[:, LOGLIK]
 
     def replicate(
         self, n_particles: int, n_replicates: int, seed: int, execution: Execution
