@@ -1,6 +1,7 @@
 from . import distributions, integration, maths, models, replication
 from .errors import ModelError, ReliabilityWarning, SlowModelWarning
 from .filtering.exact.kalman import KalmanResult, kalman_filter
+from .filtering.next_step import Prediction
 from .filtering.online import OnlineFilter, StepSummary
 from .filtering.results import Draws, ExactResult, FilterResult, Forecast, Marginals, SmoothResult
 from .filtering.states.batch import filter
@@ -8,12 +9,15 @@ from .filtering.states.by_unit import PanelResult
 from .filtering.states.forecasting import forecast
 from .filtering.states.grid_filter import GridResult, grid_filter
 from .filtering.states.smoothing import smooth
+from .inference.backtesting.result import BacktestResult
+from .inference.backtesting.rolling import backtest
 from .inference.bayes.importance.posterior import posterior
 from .inference.bayes.importance.result import PosteriorResult
 from .inference.bayes.pmmh import pmmh
 from .inference.bayes.pmmh_result import PMMHResult
 from .inference.bayes.priors import Rescaled, SquareRoot
 from .inference.checking import ModelReport, check_model
+from .inference.derived import Derived
 from .inference.expectations import expectation, log_bayes_factor
 from .inference.likelihood_function import Likelihood
 from .inference.loglik import LikelihoodEstimate, loglik
@@ -34,6 +38,8 @@ from .statespace.panel import Panel
 
 __version__: str
 __all__ = [
+    "BacktestResult",
+    "Derived",
     "Draws",
     "Estimate",
     "EulerModel",
@@ -56,6 +62,7 @@ __all__ = [
     "Panel",
     "PanelResult",
     "PosteriorResult",
+    "Prediction",
     "Profile",
     "ReliabilityWarning",
     "Rescaled",
@@ -66,6 +73,7 @@ __all__ = [
     "StepSummary",
     "TimeSeries",
     "UnitEstimates",
+    "backtest",
     "check_model",
     "choose_n_particles",
     "confidence_interval",

@@ -4,7 +4,9 @@ Such a pickle names no module but this one, so classes can move. A field added l
 default. A change to what a field means needs a new `VERSION`, and a step in `migration.upgrade`.
 """
 
+import contextlib
 import dataclasses
+import pickle
 import pkgutil
 import sys
 from typing import Any
@@ -36,6 +38,34 @@ class Stored:
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Only a pickle from before there were versions comes this way.
         self._load(migration.upgrade(state))
+
+
+def pack(value: Any, with_code: bool = False) -> bytes | tuple[bytes, str, bytes]:
+    """Pickle a model apart, so that its result is saved and opened even where its class is lost.
+
+    ``with_code`` adds a copy of a script's own class, which only this version of Python can read.
+    """
+    named = copied = pickle.dumps(None)
+    with contextlib.suppress(pickle.PicklingError, AttributeError, TypeError):
+        named = pickle.dumps(value)
+    if not with_code:
+        return named
+    import cloudpickle
+
+    with contextlib.suppress(pickle.PicklingError, AttributeError, TypeError):
+        copied = cloudpickle.dumps(value)
+    return named, sys.implementation.cache_tag, copied
+
+
+def unpack(packed: Any) -> Any:
+    """Undo `pack`, or return None. A model that an earlier release left unpacked is itself."""
+    if isinstance(packed, tuple):
+        named, python, copied = packed
+        return unpack(named) or (unpack(copied) if python == sys.implementation.cache_tag else None)
+    try:
+        return pickle.loads(packed) if isinstance(packed, bytes) else packed
+    except Exception:  # Importing a user's module can raise anything.
+        return None
 
 
 def _public_name(kind: type) -> str | type:

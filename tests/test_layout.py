@@ -32,7 +32,7 @@ LAYERS = [
 #: subfolders share their parent's rank: the step calls twisting/, whose fits run the step.
 SUBFOLDERS = {
     "filtering": ["exact", "solvers", "planner", "online", "states"],
-    "inference": ["mle", "bayes"],
+    "inference": ["mle", "backtesting", "bayes"],
 }
 FILES = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): path

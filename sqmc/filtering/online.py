@@ -13,6 +13,7 @@ from sqmc.errors import warn
 from sqmc.filtering.accuracy import SMALLER, accuracy_at, disagreement
 from sqmc.filtering.clouds import SparingRun, Weighted
 from sqmc.filtering.health import collapse_limit, collapse_messages, impossible_message, upset_limit
+from sqmc.filtering.next_step import Prediction, predict_next
 from sqmc.filtering.planner import check_proposal, plan
 from sqmc.filtering.run import check_run, untwisted
 from sqmc.filtering.solvers.problem import Goal, Problem
@@ -210,6 +211,22 @@ class OnlineFilter:
             warn(warnings)
         mean, var = main.moments
         return StepSummary(time, increment, main.ess, mean[0].copy(), var[0].copy(), self.loglik)
+
+    def predict(
+        self, quantiles: ArrayLike | None = (0.05, 0.5, 0.95), **covariates: ArrayLike
+    ) -> Prediction:
+        """Return the law of the next observation. The filter goes on as it would have.
+
+        Parameters
+        ----------
+        quantiles : array_like, shape (Q,), default (0.05, 0.5, 0.95)
+        **covariates : array_like
+            The next step's rows, as in `update`.
+        """
+        self._load_covariates(covariates, self.n_steps)
+        cloud = Weighted(self._run.particles, self._run.weights) if self.n_steps else None
+        program, seed = self._run.evaluator.program, self._run.settings.seed
+        return predict_next(program, self.n_steps, cloud, quantiles, seed)
 
     def _step(self, time: int, rows: dict[str, FloatArray]) -> float:
         """Advance every run, helping them if need be. Return the log-likelihood's increment."""

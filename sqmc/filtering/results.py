@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from sqmc.arguments import FloatArray
+from sqmc.filtering.path_functions import Given, PathFunction, apply_to_paths
+from sqmc.filtering.residual_tests import residual_tests
 from sqmc.plots.residuals import plot_residuals
 from sqmc.plots.states import Band, plot_bands
 from sqmc.statespace.compilation.program import Program
@@ -107,8 +109,8 @@ class Marginals(_Deferring):
     warnings : tuple of str
         Reasons for distrust. Each was also raised as a ``ReliabilityWarning``.
     accuracy : float
-        A bound on the Monte Carlo error of every mean, in that component's standard deviations.
-        Most errors are far smaller. It is 0 if the means are exact, and infinite if unknown.
+        The largest Monte Carlo error to expect of any mean, in that component's standard
+        deviations, as checks estimate it. It is 0 if the means are exact, and infinite if unknown.
     """
 
     mean: FloatArray
@@ -254,12 +256,38 @@ class FilterResult(_Fitted):
         ess = None if self.proposal == "exact" else self.ess
         return self._plot("One-step prediction and filtered state", self.predictions, ess)
 
-    def plot_residuals(self) -> Any:
-        """Return a matplotlib figure of the residuals, their law and their autocorrelation."""
+    def _residual_names(self) -> list[str]:
         if self._checks is None:
             raise ValueError("This result was stored without its residuals. Filter the data again.")
-        names = self._y_names or component_labels("observation", (), self.residuals.shape[1], " ")
-        return plot_residuals(self.residuals, list(names), self.index)
+        size = self.residuals.shape[1]
+        return list(self._y_names or component_labels("observation", (), size, " "))
+
+    def plot_residuals(self) -> Any:
+        """Return a matplotlib figure of the residuals, their law and their autocorrelation."""
+        names = self._residual_names()
+        return plot_residuals(self.residuals, names, self.index)
+
+    def residual_tests(self, lags: int | None = None) -> Any:
+        """Return a DataFrame of the usual tests of each column's residuals.
+
+        Its columns are ``statistic`` and ``p_value``. Its rows, under each observation's name if
+        there are several, are ``ljung_box`` (autocorrelation), ``ljung_box_squares`` (clusters of
+        large errors), ``jarque_bera`` (skewness and kurtosis) and ``variance_ratio`` (the last
+        third against the first).
+
+        Parameters
+        ----------
+        lags : int, optional
+            The autocorrelations tested: by default 10, or a fifth of a short series.
+        """
+        import pandas as pd
+
+        names, columns = self._residual_names(), ["statistic", "p_value"]
+        tables = [
+            pd.DataFrame.from_dict(residual_tests(own, lags), "index", columns=columns)
+            for own in self.residuals.T
+        ]
+        return tables[0] if len(tables) == 1 else pd.concat(tables, keys=names)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -303,6 +331,25 @@ class SmoothResult(_Fitted):
     n_particles: int = 0
     #: Deferred: the `Marginals` of a fresh observation of each state.
     _signal: Any = None
+    _given: Given | None = None
+
+    def derived(self, f: PathFunction, quantiles: Any = (0.025, 0.5, 0.975)) -> "Draws":
+        """Return the law of a function of the states and the parameters.
+
+        Parameters
+        ----------
+        f : callable
+            ``f(path, params)`` takes one path, (T, d), and a dict of the model's fields as they
+            were for that path. It returns a number, an array (T,) or (T, m), or a dict of
+            numbers or of arrays (T,).
+        quantiles : array_like, shape (Q,), default (0.025, 0.5, 0.975)
+
+        Returns
+        -------
+        Draws
+            With a row for each step, or a single row for a number.
+        """
+        return _derived(self, self.paths, self._given, f, quantiles)
 
     def plot(self) -> Any:
         """Return a matplotlib figure of the data with the fitted signal, and the states."""
@@ -348,6 +395,15 @@ class Forecast(_Deferring):
     _y_index: Any = dataclasses.field(default=None, repr=False)
     #: Deferred: the `Marginals` to draw, over the series' last steps and then the forecast's.
     _history: Any = dataclasses.field(default=None, repr=False)
+    _given: Given | None = dataclasses.field(default=None, repr=False)
+
+    def derived(self, f: PathFunction, quantiles: Any = (0.025, 0.5, 0.975)) -> Draws:
+        """Return the law of ``f(path, params)``, as `SmoothResult.derived` does.
+
+        A path, and each covariate in ``params``, has a row for each step ahead.
+        """
+        states = dataclasses.replace(self.states, index=self.index, warnings=self.warnings)
+        return _derived(states, states.draws, self._given, f, quantiles)
 
     def columns(self) -> dict[str, FloatArray]:
         """Return the per-step results as named columns, each of shape (horizon,)."""
@@ -379,6 +435,22 @@ class Forecast(_Deferring):
             bands[j] = bands[j]._replace(data=np.append(column, np.full(horizon, np.nan)))
         index = _after_recent(labels, len(values), len(recent), self.index)
         return plot_bands(bands, index, title, n_past=len(recent))
+
+
+def _derived(
+    law: Marginals, paths: FloatArray, given: Given | None, f: PathFunction, quantiles: Any
+) -> Draws:
+    probabilities = check_probabilities(quantiles)
+    if given is None:
+        raise ValueError("This result was stored without its parameters. Make it again.")
+    draws, names = apply_to_paths(f, paths, given)
+    return Draws(
+        **summarise_paths(draws, probabilities),
+        draws=draws,
+        index=law.index if draws.shape[1] == paths.shape[1] else None,
+        components=names,
+        warnings=law.warnings,
+    )
 
 
 def _after_recent(index: Any, n_steps: int, n_recent: int, future: Any) -> Any:

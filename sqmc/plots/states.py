@@ -97,7 +97,7 @@ def _without_vague_start(band: Band) -> Band:
     return Band(band.name, centre, low, high, band.data) if vague[:2].any() else band
 
 
-def _draw_band(panel: Any, times: Any, band: Band) -> None:
+def draw_band(panel: Any, times: Any, band: Band) -> None:
     n_drawn = np.count_nonzero(~np.isnan(band.centre))
     if band.data is not None:
         joined = 0.7 if len(band.data) <= _MAX_JOINED else 0
@@ -126,7 +126,7 @@ def plot_bands(
     axis = time_axis(index, len(bands[0].centre))
     last = panels[-1, 0]
     for panel, band in zip(panels[:, 0], bands, strict=False):
-        _draw_band(panel, axis.positions, _without_vague_start(band))
+        draw_band(panel, axis.positions, _without_vague_start(band))
         if n_past:
             panel.axvspan(*axis.positions[[n_past - 1, -1]], color="0.95", linewidth=0, zorder=0)
     if ess is not None:

@@ -84,12 +84,15 @@ def run_replicates(
 
 
 @contextlib.contextmanager
-def progress_bar(total: int | None, shown: bool) -> Iterator[Callable[[int], object]]:
+def progress_bar(
+    total: int | None, shown: bool, unit: str = "run"
+) -> Iterator[Callable[[int], object]]:
     """Yield the function that advances a bar on standard error, or one that does nothing."""
     if not shown:
         yield lambda count: None
         return
     with new_bar(total) as bar:
+        bar.unit = unit
         yield bar.update
 
 

@@ -9,7 +9,17 @@ import pytest
 
 import sqmc
 from sqmc.distributions import Normal
-from tests.cases import Bounded, Driven, Guided, Simulated, Volatility, linear_gaussian, with_gaps
+from tests.cases import (
+    SIGMAS,
+    Autoregression,
+    Bounded,
+    Driven,
+    Guided,
+    Simulated,
+    Volatility,
+    linear_gaussian,
+    with_gaps,
+)
 
 PUSH = np.sin(np.arange(40.0))
 
@@ -124,3 +134,15 @@ def test_updates_keep_nothing():
         sizes.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
     assert sizes[2] - sizes[1] < 2000  # Under a byte an update.
+
+
+def test_the_next_prediction_is_the_kalman_filters_and_changes_nothing():
+    model = Autoregression()
+    y = model.simulate(6, rng=0)[1]
+    exact = sqmc.backtest(model, y, 0, quantiles=[0.1, 0.9])
+    asked, plain = (sqmc.OnlineFilter(model, rng=1) for _ in range(2))
+    for time, value in enumerate(y):
+        found = asked.predict([0.1, 0.9])
+        # A decile of 1,024 independent draws has a standard error of 0.053 sds.
+        np.testing.assert_allclose(found.quantiles, exact.quantiles[:, time], atol=SIGMAS * 0.053)
+        assert found.time == time and asked.update(value).loglik == plain.update(value).loglik

@@ -9,6 +9,7 @@ from scipy import stats
 import sqmc
 from sqmc.distributions import Normal, Poisson
 from sqmc.filtering.probing import Declined
+from sqmc.filtering.residual_tests import residual_tests
 from sqmc.maths import exp
 from sqmc.plots.residuals import autocorrelations
 from tests.cases import SIGMAS, Autoregression, SeesPrevious, Simulated, linear_gaussian, with_gaps
@@ -91,3 +92,26 @@ def test_residuals_are_refused_once_the_model_has_changed(monkeypatch):
     monkeypatch.setitem(globals(), "SCALE", 3.0)
     with pytest.raises(ValueError, match="has changed since"):
         result.plot_residuals()
+
+
+def test_the_residual_tests_are_statsmodels():
+    from statsmodels.stats.diagnostic import acorr_ljungbox
+    from statsmodels.tsa.stattools import breakvar_heteroskedasticity_test
+
+    result = sqmc.filter(Autoregression(), Autoregression(phi=0.5).simulate(90, rng=0)[1], rng=1)
+    residuals = result.residuals[:, 0]
+    expected = [
+        *(acorr_ljungbox(values, [10]).iloc[0] for values in (residuals, residuals**2)),
+        stats.jarque_bera(residuals),
+        breakvar_heteroskedasticity_test(residuals),
+    ]
+    np.testing.assert_allclose(result.residual_tests(), [list(row) for row in expected])
+
+
+def test_gaps_do_not_change_the_size_of_the_residual_tests():
+    generator = np.random.default_rng(0)
+    values = np.where(
+        generator.random((1000, 400)) < 0.5, np.nan, generator.normal(size=(1000, 400))
+    )
+    rate = np.mean([residual_tests(own, None)["ljung_box"][1] < 0.05 for own in values])
+    assert abs(rate - 0.05) < SIGMAS * np.sqrt(0.05 * 0.95 / 1000)

@@ -46,6 +46,11 @@ def normal_quantiles(moments: Moments, probabilities: FloatArray) -> FloatArray:
     return moments.mean + np.where(probabilities[:, None, None] == 0.5, 0.0, reach)
 
 
+def _delayed(laws: Gaussians) -> Gaussians:
+    """Return the law of the step before each. Step 0 reads nothing of its own."""
+    return Gaussians(*(np.concatenate([np.zeros_like(part[:1]), part[:-1]]) for part in laws))
+
+
 class LinearStates(NamedTuple):
     """The Kalman filter's findings."""
 
@@ -103,15 +108,26 @@ class LinearStates(NamedTuple):
             z = intercept[:, None] + slope[:, -len(z) :] @ z + noise
         return paths
 
-    @np.errstate(all="ignore")
     def predictions(self) -> Moments:
         """Return the moments of each observation given those before it, (T, k)."""
+        return _moments(*self.ahead(1))
+
+    @np.errstate(all="ignore")
+    def ahead(self, horizon: int) -> tuple[Gaussians, NDArray[np.bool_]]:
+        """Return each observation's law given the data up to ``horizon`` steps before it.
+
+        The mask, (n, k, q), shows the flat unknowns that the first n one-step laws depend on.
+        """
         structure, (_, filtered, flat, _) = self.program.structure, self.solution
         n_steps, size = filtered.mean.shape
         evaluator = Evaluator(self.program.placed(Placement.standard(structure)), kalman.LOOPS, 1)
         law = LinearLaw(evaluator, OBSERVE, 0, np.ones((n_steps, structure.n_observed), bool))
         move, seen = kalman.flat_move(kalman.read_move(evaluator, 0, n_steps)), law.coefficients
-        mean, root = (np.concatenate([np.zeros_like(part[:1]), part[:-1]]) for part in filtered)
+        mean, root = _delayed(filtered)
+        for _ in range(horizon - 1):
+            mean = move.intercept + (move.slope @ mean[:, :, None])[:, :, 0]
+            upper: Any = np.linalg.qr(np.dstack([move.slope @ root, move.root]).mT, "r")
+            mean, root = _delayed(Gaussians(mean, upper.mT))
         on_state = seen.slope[:, :, size:]
         on_previous = seen.slope[:, :, :size] + on_state @ move.slope
         centre = on_previous @ mean[:, :, None] + on_state @ move.intercept[:, :, None]
@@ -120,4 +136,4 @@ class LinearStates(NamedTuple):
         reach, n_flat = kalman.reach_of([law]), len(flat)
         terms = (reach[:, :size] + reach[:, size:] @ np.abs(move.slope[:n_flat])) @ np.abs(flat)
         unknown = np.abs(on_previous[:n_flat] @ flat) > CANCELLED * terms
-        return _moments(Gaussians(seen.intercept + centre[:, :, 0], roots), unknown)
+        return Gaussians(seen.intercept + centre[:, :, 0], roots), unknown

@@ -66,7 +66,8 @@ class _Answer(NamedTuple):
 
 def _exact_answer(task: Task, exact: ExactStates, reason: str) -> _Answer:
     def clouds(wanted: Mask) -> Clouds:
-        return ((time, exact.cloud(time, _EXACT_DRAWS, task.seed)) for time in range(len(task.y)))
+        times = np.flatnonzero(wanted).tolist()
+        return ((time, exact.cloud(time, _EXACT_DRAWS, task.seed)) for time in times)
 
     ess = np.full(len(task.y), float(task.n_particles))
     return _Answer(
@@ -84,7 +85,8 @@ def _errors_against(exact: ExactStates, plain: Filtered, strict: bool) -> FloatA
 def _judged(answer: _Answer, task: Task, errors: FloatArray, remedy: str) -> _Answer:
     """Give an answer the accuracy and the warnings that these bounds on its errors earn."""
     found, (accuracy, steps) = answer.found, stated_accuracy(errors, task.accuracy)
-    warnings = [*answer.warnings, *run_messages(found.increments, found.ess, task.n_particles)]
+    ess = np.where(np.arange(len(task.y)) < task.first, np.inf, found.ess)
+    warnings = [*answer.warnings, *run_messages(found.increments, ess, task.n_particles)]
     if steps.size and not (found.increments == -math.inf).any():
         warnings.append(doubt_message("The filtered means", steps, task.accuracy, remedy))
     if answer.exact:
@@ -92,7 +94,7 @@ def _judged(answer: _Answer, task: Task, errors: FloatArray, remedy: str) -> _An
     return answer._replace(accuracy=math.inf if warnings else accuracy, warnings=warnings)
 
 
-def _settle(task: Task, requested: str) -> _Answer:
+def settle(task: Task, requested: str) -> _Answer:
     """Make the plain run, and keep it if it holds or if no other was allowed."""
     may_change, diffuse = requested == "auto", task.program.structure.diffuse
 
@@ -134,9 +136,10 @@ def _settle(task: Task, requested: str) -> _Answer:
         errors = error_bounds(task, forward.proposal, plain, second)
     whole = functools.cache(lambda: plan(Problem(task.program, task.y, Goal.PATHS)))
     # Runs of any size may all miss a rare move, but then the data surprise them.
-    if may_change and second is None and is_surprised(plain.increments):
+    if may_change and second is None and is_surprised(plain.increments, task.first):
         evidence = *whole().evidence, whole().loglik if whole().exact else -math.inf
         errors[:] = np.inf if lost_mass(plain.increments.sum(), evidence) else errors
+    errors[: task.first] = 0.0
     if not may_change or (errors.max() <= task.accuracy and not forward.findings):
         remedy = f"Use {option('proposal', 'auto')}, which repairs such steps, or more particles."
         return _judged(kept, task, errors, remedy)
@@ -224,7 +227,7 @@ def filter(
     program, values = prepare(model, y)
     check_proposal(program, proposal)
     task = Task(program, values, check_run(program, n_particles, method), method, seed)
-    answer = _settle(task, proposal)
+    answer = settle(task, proposal)
     # A plain run that holds has found the states within the initial law's reach.
     held = answer.proposal in ("bootstrap", "guided") and answer.accuracy < math.inf
     conflicts = [] if held else start_warnings(program, values)

@@ -26,7 +26,13 @@ from sqmc.filtering.states.by_unit import takes_panels
 from sqmc.filtering.states.future_labels import continued_index
 from sqmc.filtering.states.paths import Request
 from sqmc.filtering.states.pictures import band_of, shown_from_paths
-from sqmc.filtering.states.posteriors import pooled_accuracy, pooled_paths, shuffled, source_of
+from sqmc.filtering.states.posteriors import (
+    parameters_of,
+    pooled_accuracy,
+    pooled_paths,
+    shuffled,
+    source_of,
+)
 from sqmc.interrupts import check_stop
 from sqmc.kernels.random_bits import derive_seed
 from sqmc.statespace.compilation.evaluator import Evaluator
@@ -73,14 +79,14 @@ def forecast(
 
     Parameters
     ----------
-    model : Model, or the result of `posterior` or `pmmh`
-        Its covariates need ``T + horizon`` rows. With a posterior, the forecast also carries the
+    model : Model, or the result of `fit`, `posterior` or `pmmh`
+        Its covariates need ``T + horizon`` rows. With a result, the forecast also carries the
         uncertainty of the parameters.
     y : array_like of shape (T,) or (T, k), or Panel
         The observations, with NaN for missing values. A `Panel` gives a `PanelResult`.
     horizon : int
         How many steps ahead to go.
-    posterior : the result of `posterior` or `pmmh`, or a mapping of names to draws, optional
+    posterior : such a result, or a mapping of names to draws, optional
         Draws to put in place of these parameters of ``model``. Use this form when the model
         needs longer covariates than the posterior's own.
     n_particles : int, default 1024
@@ -147,5 +153,6 @@ def forecast(
         _y=values,
         _y_names=data_names(y),
         _y_index=labels,
+        _given=parameters_of(source, groups, len(values), seed),
         _history=deferred(program, history),
     )

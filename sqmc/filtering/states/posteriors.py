@@ -8,11 +8,13 @@ import numpy as np
 
 from sqmc.arguments import FloatArray
 from sqmc.filtering.accuracy import SMALLER, Moments, distance
+from sqmc.filtering.path_functions import Given
 from sqmc.filtering.states.paths import Request, Sample, sample_paths
 from sqmc.kernels.random_bits import derive_seed
 from sqmc.statespace.columns import columns_of, order_warnings
-from sqmc.statespace.compilation.program import Program
-from sqmc.statespace.model import Model
+from sqmc.statespace.compilation.program import Program, covariates_of
+from sqmc.statespace.model import Model, field_values
+from sqmc.statespace.parameters import as_numbers
 
 #: Each draw of the parameters costs a fit and a run, and gives this many of the paths.
 _PATHS_A_DRAW = 8
@@ -42,7 +44,8 @@ def _draws_of(posterior: Any) -> Mapping[str, Any] | None:
 
 def source_of(model: Any, posterior: Any) -> Source:
     """Read a user's first argument and ``posterior``, either of which may hold the draws."""
-    if posterior is None and not isinstance(model, Model | Mapping) and _draws_of(model):
+    found = _draws_of(model if posterior is None and not isinstance(model, Mapping) else posterior)
+    if posterior is None and not isinstance(model, Model) and found:
         model, posterior = getattr(model, "model", None), model
         if model is None:
             raise TypeError(
@@ -51,16 +54,17 @@ def source_of(model: Any, posterior: Any) -> Source:
             )
     if posterior is None:
         return Source(model, None)
-    draws = {name: np.asarray(own) for name, own in (_draws_of(posterior) or {}).items()}
+    draws = {name: np.asarray(own) for name, own in (found or {}).items()}
     counts = {len(own) if own.ndim else 0 for own in draws.values()}
     if len(counts) != 1 or 0 in counts:
         raise TypeError(
-            "posterior must be the result of sqmc.posterior or sqmc.pmmh, or map each parameter's "
-            "name to the same number of draws."
+            "posterior must be the result of sqmc.posterior, sqmc.pmmh or sqmc.fit, or map each "
+            "parameter's name to the same number of draws."
         )
     doubts = getattr(posterior, "warnings", ())
+    origin = "fit" if hasattr(posterior, "converged") else "posterior"
     swapped = order_warnings(columns_of(model)[0], columns_of(getattr(posterior, "model", None))[0])
-    return Source(model, draws, (*swapped, *(f"From the posterior: {one}" for one in doubts)))
+    return Source(model, draws, (*swapped, *(f"From the {origin}: {one}" for one in doubts)))
 
 
 def _representative(draws: Mapping[str, FloatArray], count: int, seed: int) -> list[int]:
@@ -113,7 +117,7 @@ def pooled_paths(source: Source, request: Request, seed: int) -> Pooled:
 
 @np.errstate(all="ignore")
 def pooled_accuracy(groups: list[FloatArray]) -> float:
-    """Return a bound on the error of the mean of groups of draws, (P, steps, d), in its sds."""
+    """Return the most error to expect of the mean of groups of draws, (P, steps, d), in its sds."""
     if len(groups) < 2:
         return math.inf
     means, together = np.array([own.mean(axis=0) for own in groups]), np.concatenate(groups)
@@ -128,3 +132,16 @@ def shuffled(groups: list[FloatArray], seed: int) -> FloatArray:
         return groups[0]
     together = np.concatenate(groups)
     return together[np.random.default_rng(seed).permutation(len(together))]
+
+
+def parameters_of(
+    source: Source, groups: list[tuple[Program, FloatArray]], first: int, seed: int
+) -> Given:
+    """Return what each of the `shuffled` paths was drawn with, and covariates from step first."""
+    fields = field_values(source.model)
+    shared = {name: own for name, own in fields.items() if as_numbers(own) is not None}
+    shared |= {name: rows[first:] for name, rows in covariates_of(source.model).items()}
+    names = source.draws or ()
+    free = [{name: getattr(program.model, name) for name in names} for program, _ in groups]
+    owners = [np.full(len(paths), place) for place, (_, paths) in enumerate(groups)]
+    return Given(shared=shared, draws=free, draw_of=shuffled(owners, seed))

@@ -7,7 +7,7 @@ from within its own probability (Dunn and Smyth, 1996).
 
 import itertools
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +18,7 @@ from sqmc.filtering.clouds import Mover, Weighted
 from sqmc.filtering.exact.linear import LinearStates, normal_quantiles
 from sqmc.filtering.results import Marginals
 from sqmc.filtering.twisting.diffuse import flat_steps
+from sqmc.interrupts import check_stop
 from sqmc.maths import ndtr, ndtri
 from sqmc.statespace.compilation.evaluator import Evaluator
 from sqmc.statespace.compilation.program import Program
@@ -33,7 +34,7 @@ _LEAST_PROBABILITY = 1e-13
 _FEW_PARTICLES = 4
 #: With this many of the plain draws on each side of an observation, it needs no strata.
 _ENOUGH_DRAWS = 32
-_FEWEST_DRAWS, _MOST_DRAWS = 256, 4096
+_FEWEST_DRAWS, MOST_DRAWS = 256, 4096
 
 
 def observe(
@@ -60,12 +61,68 @@ def _residual(stratified: FloatArray, value: float, standardised: float, share: 
     return sign * float(ndtri(max(probability, _LEAST_PROBABILITY)))
 
 
-def _before_each_step(
-    clouds: Iterable[tuple[int, Weighted]], wanted: NDArray[np.bool_]
-) -> Iterator[tuple[int, Weighted | None]]:
-    for time, cloud in itertools.chain([(-1, None)], clouds):
-        if time + 1 < len(wanted) and wanted[time + 1]:
-            yield time + 1, cloud
+class Predicted(NamedTuple):
+    """One step's prediction."""
+
+    time: int
+    #: The law of the state at the step before, if there is one.
+    cloud: Weighted | None
+    #: Equally weighted observations, (k, N), and the data's residuals among them, (k,).
+    draws: FloatArray
+    residuals: FloatArray
+
+
+class Predictor:
+    """Carries filtering laws forward by the model, and draws observations from them."""
+
+    def __init__(self, program: Program, y: FloatArray, n_particles: int, seed: int) -> None:
+        self.y, self.size = y, min(max(n_particles, _FEWEST_DRAWS), MOST_DRAWS)
+        self._evaluator = Evaluator(program, (MOVE, OBSERVE), self.size * len(_WIDTHS))
+        self._mover, self._generator = (
+            Mover(self._evaluator, self.size, seed),
+            np.random.default_rng(seed),
+        )
+        self._shares = self._generator.random(y.shape)
+
+    def _moved(self, time: int, cloud: Weighted | None) -> tuple[Any, FloatArray, FloatArray]:
+        """Return the parents, the states, and uniforms for their observations."""
+        parents, moving, seeing = self._mover.deal(time, *(cloud or (None,)))
+        previous = cloud and cloud.particles[:, parents]
+        return previous, self._mover.move(time, previous, moving), seeing
+
+    @np.errstate(all="ignore")
+    def at(self, time: int, origin: int, given: Weighted | None) -> Predicted:
+        """Predict a step from the filtering law at an earlier one, which is None at step -1."""
+        size, y, shares = self.size, self.y[time], self._shares[time]
+        cloud = given and given.resized(size, self._generator.random())
+        for between in range(origin + 1, time):
+            cloud = Weighted(self._moved(between, cloud)[1], np.full(size, 1 / size))
+        previous, states, seeing = self._moved(time, cloud)
+        draws = observe(self._evaluator, time, previous, states, seeing)
+        mean, residuals = draws.mean(axis=1), np.full(len(y), np.nan)
+        standardised = (y - mean) / draws.std(axis=1)
+        for j in np.flatnonzero(~np.isnan(y + mean)):
+            below = (draws[j] < y[j]).mean() + shares[j] * (draws[j] == y[j]).mean()
+            if min(below, 1 - below) * size > _ENOUGH_DRAWS:
+                residuals[j] = ndtri(below)
+                continue
+            inputs = [
+                np.tile(part, len(_WIDTHS))
+                for part in (states if previous is None else previous, states, seeing)
+            ]
+            inputs[2][j] = (_EDGES[:-1, None] + _WIDTHS[:, None] * seeing[j]).ravel()
+            stratified = observe(self._evaluator, time, *inputs)[j].reshape(-1, size)
+            residuals[j] = _residual(stratified, y[j], standardised[j], shares[j])
+        return Predicted(time, cloud, draws, residuals)
+
+    def each(
+        self, clouds: Iterable[tuple[int, Weighted]], wanted: NDArray[np.bool_], horizon: int = 1
+    ) -> Iterator[Predicted]:
+        """Predict the wanted steps, from the filtering laws in any order."""
+        for origin, cloud in itertools.chain([(-1, None)], clouds):
+            if origin + horizon < len(wanted) and wanted[origin + horizon]:
+                check_stop()
+                yield self.at(origin + horizon, origin, cloud)
 
 
 @np.errstate(all="ignore")
@@ -78,35 +135,12 @@ def predict_by_particles(
     seed: int,
 ) -> tuple[Marginals, FloatArray]:
     """Return the predictions and residuals, from the filtering laws in any order."""
-    size, generator = min(max(n_particles, _FEWEST_DRAWS), _MOST_DRAWS), np.random.default_rng(seed)
-    evaluator = Evaluator(program, (MOVE, OBSERVE), size * len(_WIDTHS))
-    mover, shares = Mover(evaluator, size, seed), generator.random(y.shape)
     mean, var, residuals = np.full((3, *y.shape), np.nan)
     quantiles = np.full((len(probabilities), *y.shape), np.nan)
-    flat = flat_steps(program, y)[1]
-    for time, given in _before_each_step(clouds, np.asarray(~flat.all(axis=1))):
-        cloud = given and given.resized(size, generator.random())
-        parents, moving, seeing = mover.deal(time, *(cloud or (None,)))
-        previous = cloud and cloud.particles[:, parents]
-        states = mover.move(time, previous, moving)
-        draws = observe(evaluator, time, previous, states, seeing)
-        mean[time], var[time] = draws.mean(axis=1), draws.var(axis=1)
-        quantiles[:, time] = Weighted(draws, np.ones(size)).quantiles(probabilities)
-        standardised = (y[time] - mean[time]) / np.sqrt(var[time])
-        for j in np.flatnonzero(~np.isnan(y[time] + mean[time])):
-            below = (draws[j] < y[time, j]).mean() + shares[time, j] * (
-                draws[j] == y[time, j]
-            ).mean()
-            if min(below, 1 - below) * size > _ENOUGH_DRAWS:
-                residuals[time, j] = ndtri(below)
-                continue
-            inputs = [
-                np.tile(part, len(_WIDTHS))
-                for part in (states if previous is None else previous, states, seeing)
-            ]
-            inputs[2][j] = (_EDGES[:-1, None] + _WIDTHS[:, None] * seeing[j]).ravel()
-            stratified = observe(evaluator, time, *inputs)[j].reshape(-1, size)
-            residuals[time, j] = _residual(stratified, y[time, j], standardised[j], shares[time, j])
+    flat, predictor = flat_steps(program, y)[1], Predictor(program, y, n_particles, seed)
+    for time, _, draws, own in predictor.each(clouds, np.asarray(~flat.all(axis=1))):
+        mean[time], var[time], residuals[time] = draws.mean(axis=1), draws.var(axis=1), own
+        quantiles[:, time] = Weighted(draws, np.ones(predictor.size)).quantiles(probabilities)
     mean[flat], var[flat], quantiles[:, flat], residuals[flat] = np.nan, np.inf, np.nan, np.nan
     law = Marginals(mean=mean, var=var, probabilities=probabilities, quantiles=quantiles)
     return law, residuals

@@ -72,6 +72,8 @@ class Task(NamedTuple):
     n_particles: int
     method: str
     seed: int
+    #: Earlier steps are not wanted, so an error there matters only if it lasts until this one.
+    first: int = 0
 
     @property
     def accuracy(self) -> float:
@@ -303,7 +305,7 @@ def repair(task: Task, proposal: Proposal, plain: Filtered, whole: Plan) -> Repa
         task,
         runs=[plain._replace(moments=own_moments)],
         source=np.zeros(n_steps, np.intp),
-        error=np.full(n_steps, np.inf),
+        error=np.where(np.arange(n_steps) < task.first, 0.0, np.inf),
         twisted=[False],
         warnings=[],
     )

@@ -19,7 +19,13 @@ from sqmc.filtering.run import check_run
 from sqmc.filtering.states.by_unit import takes_panels
 from sqmc.filtering.states.paths import Request
 from sqmc.filtering.states.pictures import band_of, fitted_signal, shown_from_paths
-from sqmc.filtering.states.posteriors import pooled_accuracy, pooled_paths, shuffled, source_of
+from sqmc.filtering.states.posteriors import (
+    parameters_of,
+    pooled_accuracy,
+    pooled_paths,
+    shuffled,
+    source_of,
+)
 from sqmc.filtering.workspace import MAX_PARTICLES
 from sqmc.statespace.data import index_of, label_warnings, prepare
 from sqmc.statespace.stepping import component_names
@@ -45,11 +51,11 @@ def smooth(
 
     Parameters
     ----------
-    model : Model, or the result of `posterior` or `pmmh`
-        With a posterior, the paths also carry the uncertainty of the parameters.
+    model : Model, or the result of `fit`, `posterior` or `pmmh`
+        With a result, the paths also carry the uncertainty of the parameters.
     y : array_like of shape (T,) or (T, k), or Panel
         The observations, with NaN for missing values. A `Panel` gives a `PanelResult`.
-    posterior : the result of `posterior` or `pmmh`, or a mapping of names to draws, optional
+    posterior : such a result, or a mapping of names to draws, optional
         Draws to put in place of these parameters of ``model``. Each gives eight of the paths.
     n_particles : int, default 1024
         Particles in the first forward run.
@@ -100,6 +106,7 @@ def smooth(
         n_particles=sample.n_particles,
         _y=values,
         _y_names=data_names(y),
+        _given=parameters_of(source, groups, 0, seed),
         _signal=deferred(program, lambda: fitted_signal(groups, band, seed)),
         _shown=deferred(program, lambda: shown_from_paths(groups, 0, band)),
     )

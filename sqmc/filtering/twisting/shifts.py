@@ -53,10 +53,10 @@ def _increments(pilot: Pilot) -> FloatArray:
     return logsumexp(after, axis=1) - logsumexp(before, axis=1)
 
 
-def is_surprised(increments: FloatArray) -> bool:
-    """Whether some step of a filter falls below its usual ones by as much as a shift must gain."""
+def is_surprised(increments: FloatArray, first: int = 0) -> bool:
+    """Whether a step from ``first`` falls below its usual ones by as much as a shift must gain."""
     return bool(
-        increments.min()
+        increments[first:].min()
         < np.median(increments[increments != 0] if increments.any() else 0) - _SHIFT_GAIN
     )
 

@@ -254,6 +254,7 @@ def pmmh(
         seed=sampler.seed,
         interrupted=interrupted,
         warnings=(),
+        _y=objective.estimator.y,
         _indices=indices,
         _prior_curves=prior_curves(prior, draws_by_name),
     )

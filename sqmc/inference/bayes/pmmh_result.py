@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from sqmc.arguments import FloatArray
 from sqmc.inference.bayes.diagnostics import bulk_ess, mean_error, r_hat, tail_ess
-from sqmc.inference.bayes.results import SamplerResult, arviz_data, describe_runs, with_spare_names
+from sqmc.inference.bayes.results import SamplerResult, describe_runs, with_spare_names
 from sqmc.plots.chains import plot_chains
 from sqmc.replication.estimate import matched_digits
 from sqmc.tables import text_table
@@ -130,16 +130,24 @@ class PMMHResult(SamplerResult):
         """Return a matplotlib figure of each parameter's traces, posterior and prior."""
         return plot_chains(self._entries(self.posterior), self._prior_curves)
 
-    def to_arviz(self) -> Any:
+    def to_arviz(self, *, log_likelihood: bool = True, n_particles: int = 1024) -> Any:
         """Return the draws as ArviZ holds them: ``InferenceData``, or from 1.0 a ``DataTree``.
 
+        It holds the data too. Its ``log_likelihood`` is ``log p(y[t] | y[:t])`` at each draw, which
+        takes a filter's run of ``n_particles`` for each, unless that is switched off.
         Paths join the posterior as ``states`` only if every draw has one.
         """
         posterior = dict(self.posterior)
         if self.paths.shape[:2] == self.loglik.shape:
             posterior.setdefault("states", self.paths)
         statistics = {"loglik_estimate": self.loglik, "accepted": self.accepted}
-        return arviz_data(posterior=posterior, sample_stats=statistics)
+        return self._to_arviz(
+            log_likelihood,
+            n_particles,
+            self.posterior,
+            posterior=posterior,
+            sample_stats=statistics,
+        )
 
     def __repr__(self) -> str:
         rows = []

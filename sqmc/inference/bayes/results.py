@@ -1,14 +1,15 @@
 """What the results of both samplers share."""
 
 import dataclasses
-import pickle
 from collections.abc import Mapping
 from typing import Any
 
 from sqmc.arguments import FloatArray
+from sqmc.inference.bayes.pointwise import step_densities
 from sqmc.inference.space import entry_label
 from sqmc.statespace.model import Model
-from sqmc.storage import Stored
+from sqmc.statespace.panel import Panel, all_rows
+from sqmc.storage import Stored, pack, unpack
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -16,6 +17,8 @@ class SamplerResult(Stored):
     """Draws of some of a model's parameters."""
 
     model: Model | None = None
+    #: The observations, (T, k). Earlier releases did not keep them.
+    _y: FloatArray | Panel | None = None
     #: Where each parameter's distinct entries stand in its value.
     _indices: dict[str, list[tuple[int, ...]]]
     #: The prior density of each entry that has one of its own, as rows of values and heights.
@@ -29,21 +32,31 @@ class SamplerResult(Stored):
             for index in indices
         }
 
-    # Draws may have taken days, so they must be saved and opened even where the model's class
-    # cannot be found. The model is therefore pickled apart, and is None if that fails.
     def _state(self) -> dict[str, Any]:
-        try:
-            packed = pickle.dumps(self.model)
-        except (pickle.PicklingError, AttributeError, TypeError):
-            packed = pickle.dumps(None)
-        return super()._state() | {"model": packed}
+        return super()._state() | {"model": pack(self.model)}
 
     def _load(self, state: dict[str, Any]) -> None:
+        super()._load(state | {"model": unpack(state.get("model"))})
+
+    def _to_arviz(
+        self, log_likelihood: bool, n_particles: int, draws: Mapping[str, Any], **groups: Any
+    ) -> Any:
+        """Add the data, and the predictive densities at (chain, draw, ...) draws, to the groups."""
         try:
-            model = pickle.loads(state["model"])
-        except Exception:  # Importing a user's module can raise anything.
-            model = None
-        super()._load(state | {"model": model})
+            import arviz
+        except ImportError as error:
+            raise ImportError("to_arviz needs ArviZ: pip install 'sqmc[arviz]'.") from error
+        dims = {}
+        if self._y is not None:
+            rows = all_rows(self._y)
+            groups["observed_data"] = {"y": rows[:, 0] if rows.shape[1] == 1 else rows}
+            dims["y"] = ["step"]
+            if log_likelihood and self.model is not None:
+                densities = step_densities(self.model, self._y, draws, n_particles)
+                groups["log_likelihood"] = {"y": densities}
+        if int(arviz.__version__.partition(".")[0]) >= 1:
+            return arviz.from_dict(groups, dims=dims)
+        return arviz.from_dict(**groups, dims=dims)
 
 
 def describe_runs(n_particles: int, proposal: str) -> str:
@@ -63,14 +76,3 @@ def with_spare_names(
 
     first, last = ({spare(name): one for name, one in part.items()} for part in (before, after))
     return {**first, **entries, **last}
-
-
-def arviz_data(**groups: Any) -> Any:
-    """Return groups of (chain, draw, ...) arrays as ``InferenceData``, or from 1.0 a DataTree."""
-    try:
-        import arviz
-    except ImportError as error:
-        raise ImportError("to_arviz needs ArviZ: pip install 'sqmc[arviz]'.") from error
-    if int(arviz.__version__.partition(".")[0]) >= 1:
-        return arviz.from_dict(groups)
-    return arviz.from_dict(**groups)

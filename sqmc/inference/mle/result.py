@@ -1,16 +1,20 @@
 """What `fit` returns."""
 
+import contextlib
 import dataclasses
 import itertools
 import math
 import statistics
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sqmc.arguments import FloatArray, check_level
+from sqmc.filtering.path_functions import Parameters
 from sqmc.filtering.solvers.plans import EXACT_FILTERS
+from sqmc.inference.derived import Derived, Sampling
 from sqmc.inference.loglik import LikelihoodEstimate
 from sqmc.inference.mle.profiles import FitState, Profile, trace_profile
 from sqmc.inference.space import Space
@@ -18,11 +22,12 @@ from sqmc.inference.transforms import Interval
 from sqmc.plots.profiles import MAX_ESTIMATES, Region, plot_estimates
 from sqmc.replication.estimate import matched_digits
 from sqmc.statespace.columns import note_estimates
-from sqmc.statespace.model import Model
-from sqmc.storage import Stored
+from sqmc.statespace.model import Model, field_values
+from sqmc.statespace.unit_models import PanelModel
+from sqmc.storage import Stored, pack, unpack
 from sqmc.tables import text_table
 
-_N_OUTLINE = 100
+_N_OUTLINE, _N_DRAWS = 100, 1024
 #: An estimate this near its bound, as a share of its interval, is printed as the bound.
 _ROUNDED = 1e-4
 
@@ -38,6 +43,18 @@ def _describe_maximum(maximum: dict[str, Any]) -> str:
     )
 
 
+def _with_unit(label: str, model: Model) -> str:
+    """Put a unit's name in place of its position: ``mu[north]`` for ``mu[0]``."""
+    name, _, index = label.removesuffix("]").partition("[")
+    if not isinstance(model, PanelModel) or name not in model._own:
+        return label
+    position, *others = index.split(",")
+    unit = str(model._units[int(position)])
+    if unit.isdecimal() and unit != position:  # It must not be taken for another's position.
+        unit = f"unit {unit}"
+    return f"{name}[{','.join([unit, *others])}]"
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class FitResult(Stored):
     """Maximum likelihood estimates. Printing it gives a table.
@@ -45,7 +62,8 @@ class FitResult(Stored):
     Attributes
     ----------
     model : Model
-        The model with the estimates in place.
+        The model with the estimates in place. It is None in a stored result that was opened where
+        its class could not be rebuilt.
     params, stderr : dict
         Each free parameter's estimate and standard error, in its own shape and units. A standard
         error that could not be established is NaN.
@@ -89,13 +107,65 @@ class FitResult(Stored):
     maxima: tuple[dict[str, Any], ...] = ()
     conditioned_on: str = ""
     _fit_state: FitState
+    #: What a table needs of the model: its name, and each entry's name with its unit's.
+    _title: str = ""
+    _rows: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
-        note_estimates(self.model, self.params)
+        if self.model is not None:
+            note_estimates(self.model, self.params)
+            rows = tuple(_with_unit(label, self.model) for label in self.labels)
+            vars(self).update(_title=type(self.model).__name__, _rows=rows)
+
+    def _state(self) -> dict[str, Any]:
+        models = pack([self.model, self._fit_state["model"]], with_code=True)
+        return super()._state() | {"model": models, "_fit_state": self._fit_state | {"model": None}}
 
     def _load(self, state: dict[str, Any]) -> None:
+        if isinstance(state["model"], tuple):
+            fitted, start = unpack(state["model"]) or (None, None)
+            state = state | {"model": fitted, "_fit_state": state["_fit_state"] | {"model": start}}
         super()._load(state)
         self.__post_init__()
+
+    def _sampling(self) -> Sampling:
+        space = Space.from_description(self._fit_state["transforms"])
+        return Sampling(space, self._fit_state["point"], self.covariance)
+
+    def derived(
+        self, f: Callable[[Mapping[str, Any]], ArrayLike], *, level: float | None = None
+    ) -> Derived:
+        """Return a function of the parameters, with its error by the delta method.
+
+        Parameters
+        ----------
+        f : callable
+            Takes a dict like `params`, and returns a number or an array. It may look up the
+            model's other fields there too.
+        level : float, optional
+            The confidence level: by default the fit's.
+        """
+        level = self.level if level is None else check_level(level)
+        others = {} if self.model is None else field_values(self.model)
+        return self._sampling().delta_method(
+            lambda params: f(Parameters(params, others)), level, self.warnings
+        )
+
+    @property
+    def draws(self) -> dict[str, FloatArray]:
+        """About a thousand draws of each parameter from the estimates' sampling law, draw first.
+
+        They let the fit serve as the posterior in `smooth` and `forecast`.
+        """
+        legal = []
+        for params in self._sampling().draws(_N_DRAWS, self.on_bound, self.level):
+            with contextlib.suppress(ValueError):
+                if self.model is not None:
+                    self.model.replace(**params)
+                legal.append(params)
+        if not legal:
+            raise ValueError("The model refuses every draw of the estimates. Use a posterior.")
+        return {name: np.array([params[name] for params in legal]) for name in self.params}
 
     @property
     def aic(self) -> float:
@@ -158,7 +228,7 @@ class FitResult(Stored):
                 steps[:, i] = radius * np.cos(angles + math.acos(np.clip(correlation, -1, 1)))
                 regions[i, j] = Region(self._moved(steps)[:, [j, i]].T, correlation)
         return plot_estimates(
-            self.labels, table["estimate"], table["low"], table["high"], regions, self.level
+            self._rows, table["estimate"], table["low"], table["high"], regions, self.level
         )
 
     def profile(
@@ -186,21 +256,25 @@ class FitResult(Stored):
             As in `loglik`.
         """
         level = self.level if level is None else check_level(level)
+        if self.model is None:
+            raise ValueError("This result was opened without its model's class. Import that first.")
+        name = dict(zip(self._rows, self.labels, strict=True)).get(name, name)
         return trace_profile(self._fit_state, name, values, level, workers, executor, progress)
 
     def __repr__(self) -> str:
         rows = []
-        for label, value, error, low, high in zip(*self.columns().values(), strict=True):
+        table = zip(self._rows, *self.columns().values(), strict=True)
+        for row, label, value, error, low, high in table:
             if label in self.on_bound:
                 nearest = min(low, high, key=lambda end: abs(end - value))
                 shown = (
                     nearest if abs(nearest - value) < _ROUNDED * (high - low) < math.inf else value
                 )
-                rows.append([label, f"{shown:.4g}", "on a bound", f"{low:.4g}", f"{high:.4g}"])
+                rows.append([row, f"{shown:.4g}", "on a bound", f"{low:.4g}", f"{high:.4g}"])
             elif math.isnan(error):
-                rows.append([label, f"{value:.6g}", "-", "-", "-"])
+                rows.append([row, f"{value:.6g}", "-", "-", "-"])
             else:
-                rows.append([label, *matched_digits(error, value, error, low, high)])
+                rows.append([row, *matched_digits(error, value, error, low, high)])
         tail = 50 * (1 - self.level)
         header = ["", "estimate", "std. error", f"{tail:.6g}%", f"{100 - tail:.6g}%"]
         outcome = "converged" if self.converged else "NOT converged"
@@ -213,7 +287,7 @@ class FitResult(Stored):
         caveat = f"Both are given {self.conditioned_on}: compare only fits that are given the same."
         return "\n".join(
             [
-                f"{type(self.model).__name__} by maximum likelihood: {outcome}",
+                f"{self._title} by maximum likelihood: {outcome}",
                 text_table(header, rows),
                 f"log-likelihood {value} ({precision}), AIC {self.aic:.2f}",
                 *[caveat] * bool(self.conditioned_on),

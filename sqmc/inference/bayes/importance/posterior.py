@@ -163,6 +163,7 @@ def posterior(
 
     facts = {
         "model": objective.estimator.model,
+        "_y": objective.estimator.y,
         "index": index_of(y),
         "method": method,
         "interrupted": interrupted,

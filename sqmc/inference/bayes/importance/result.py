@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from sqmc.arguments import FloatArray, check_level
 from sqmc.inference.bayes.importance.weights import effective_size
-from sqmc.inference.bayes.results import SamplerResult, arviz_data, describe_runs, with_spare_names
+from sqmc.inference.bayes.results import SamplerResult, describe_runs, with_spare_names
 from sqmc.plots.posteriors import plot_posteriors
 from sqmc.replication.estimate import Estimate, matched_digits
 from sqmc.replication.quantiles import t_quantile
@@ -214,16 +214,19 @@ class PosteriorResult(SamplerResult):
         entries = self._entries(self.weighted_draws)
         return plot_posteriors(entries, self.weights, self._prior_curves)
 
-    def to_arviz(self) -> Any:
+    def to_arviz(self, *, log_likelihood: bool = True, n_particles: int = 1024) -> Any:
         """Return the draws as one chain of ``InferenceData``, or from ArviZ 1.0 a ``DataTree``.
 
+        It holds the data too. Its ``log_likelihood`` is ``log p(y[t] | y[:t])`` at each draw, which
+        takes a filter's run of ``n_particles`` for each, unless that is switched off.
         Paths join the posterior as ``states`` only if every draw has one. ArviZ's diagnostics
         are for Markov chains, and say nothing about these draws.
         """
-        posterior = {name: draws[None] for name, draws in self.draws.items()}
+        chain = {name: draws[None] for name, draws in self.draws.items()}
+        posterior = dict(chain)
         if len(self.paths) == len(next(iter(self.draws.values()))):
             posterior.setdefault("states", self.paths[None])
-        return arviz_data(posterior=posterior)
+        return self._to_arviz(log_likelihood, n_particles, chain, posterior=posterior)
 
     def __repr__(self) -> str:
         rows = []
