@@ -9,18 +9,23 @@ import tempfile
 import time
 from unittest import mock
 
+import numba
 import numpy as np
 
 import sqmc
 from experiments import casebook
 from experiments.harness import Experiment, markdown_table
+from sqmc.compiler.calling import DENSITY, WEIGH, call_on_table
 from sqmc.compiler.generation import store
 from sqmc.distributions import Normal, Poisson
-from sqmc.statespace.compilation.analysis.path_density import PathDensity
+from sqmc.statespace.compilation.analysis.chain import Chain
+from sqmc.statespace.compilation.analysis.path_density import path_gradient
+from sqmc.statespace.compilation.evaluator import Evaluator
 from sqmc.statespace.data import prepare
 
 #: The number of sites, and the most seconds aimed at.
 SIZES = (50, 3), (300, 5), (1000, None)
+LOOPS = DENSITY, WEIGH
 
 
 class Regional(sqmc.Model):
@@ -62,16 +67,32 @@ def compile_time(n_sites):
         return seconds(lambda: prepare(model, y))
 
 
+@numba.njit
+def path_density(frame, block, y, paths):
+    """Return the sum of the paths' log densities, from the model's own loops."""
+    size, total = paths.shape[1], 0.0
+    table = np.zeros((2 * size + 1, paths.shape[2]))
+    for t in range(len(y)):
+        table[:size], table[size:-1], block[-1, : y.shape[1]] = paths[t - 1], paths[t], y[t]
+        for loop in DENSITY, WEIGH:
+            call_on_table(frame, block, loop, t, table)
+            total += table[-1].sum()
+    return total
+
+
 def gradient_cost(n_steps, n_paths):
     """Return the time of a gradient in the states and all the parameters, over that of a value."""
     states, y = Regional().simulate(n_steps, rng=1)
-    density = PathDensity(*prepare(Regional(), y))
+    program, y = prepare(Regional(), y)
     paths = states[..., None] + 0.1 * np.random.default_rng(1).normal(size=(*states.shape, n_paths))
+    chain, plain = Chain(program, Regional.__dataclass_fields__), Evaluator(program, LOOPS, n_paths)
 
     def gradient():
-        density.chain(density.gradient(paths).in_packed, list(Regional.__dataclass_fields__))
+        chain(program, path_gradient(program, y, paths, np.ones(n_paths)).in_packed)
 
-    return seconds(gradient, 30) / seconds(lambda: density.value(paths), 30)
+    return seconds(gradient, 30) / seconds(
+        lambda: path_density(plain.frame, plain.block, y, paths), 30
+    )
 
 
 def measure(quick):
