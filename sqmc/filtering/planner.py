@@ -7,8 +7,10 @@ import numpy as np
 from sqmc.arguments import check_choice
 from sqmc.filtering.probing import Declined, attempt
 from sqmc.filtering.run import Proposal, untwisted
+from sqmc.filtering.solvers.blocks import BlockPlan, block_plan
 from sqmc.filtering.solvers.exact import FiniteSum, Grid
 from sqmc.filtering.solvers.gaussian import GaussianTwist, UnprovenTwist
+from sqmc.filtering.solvers.groups import Groups, GroupsPlan
 from sqmc.filtering.solvers.kalman import Kalman
 from sqmc.filtering.solvers.newton import NewtonTwist
 from sqmc.filtering.solvers.piloted import MixtureTwist, Untwisted
@@ -24,6 +26,7 @@ SOLVERS: tuple[Solver, ...] = (
     FiniteSum(),
     GaussianTwist(),
     NewtonTwist(),
+    Groups(lambda own: (plan if own.goal is Goal.LIKELIHOOD else plan_if_any)(own)),
     Untwisted(),
     MixtureTwist(),
     UnprovenTwist(),
@@ -72,7 +75,7 @@ def _resumed(problem: Problem) -> Plan | None:
 
 def plan_if_any(problem: Problem) -> Plan | None:
     """Return the plan for a goal that no solver may serve: a check or an approximation."""
-    return _resumed(problem) or choose(problem)
+    return None if problem.blocks else _resumed(problem) or choose(problem)
 
 
 def _without_choice(problem: Problem) -> tuple[Proposal, str] | None:
@@ -89,6 +92,8 @@ def _without_choice(problem: Problem) -> tuple[Proposal, str] | None:
 
 def plan(problem: Problem) -> Plan:
     """Return the plan for a problem, or raise if its options leave none."""
+    if problem.blocks:
+        return block_plan(problem, problem.blocks)
     if given := _without_choice(problem):
         return Plan("", problem.program, problem.y, problem.method, *given)
     if best := _resumed(problem):
@@ -113,7 +118,12 @@ def plan(problem: Problem) -> Plan:
 
 def anchor_at(chosen: Plan, requested: str, reuse: bool) -> Anchor:
     """Return an anchor. With ``reuse``, a plan that took pilots will serve wherever it can."""
-    if chosen.exact:
+    if isinstance(chosen, GroupsPlan):
+        groups = (
+            one._replace(anchor=anchor_at(one.plan, requested, reuse)) for one in chosen.groups
+        )
+        return Anchor(chosen._replace(start=tuple(groups)))
+    if chosen.exact or isinstance(chosen, BlockPlan):
         return Anchor(chosen)
     program, y = chosen.program, chosen.y
     smooth = choose(Problem(program, y, Goal.APPROXIMATION, requested, anchor=Anchor()))

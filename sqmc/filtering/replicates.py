@@ -37,6 +37,8 @@ class RunSummary(NamedTuple):
     impossible_step: int | None
     worst_step: int
     worst_ess: float
+    #: The runs of the groups or blocks whose sum this is.
+    parts: tuple["RunSummary", ...] = ()
 
 
 def summarise_run(steps: FloatArray) -> RunSummary:
@@ -53,6 +55,14 @@ def summarise_run(steps: FloatArray) -> RunSummary:
         worst_step=int(ess.argmin()),
         worst_ess=float(ess.min()),
     )
+
+
+def summarise_parts(parts: list[RunSummary]) -> RunSummary:
+    """Return the run whose log-likelihood is the sum of some others'."""
+    worst = min(parts, key=lambda part: part.worst_ess)
+    steps = [part.impossible_step for part in parts if part.impossible_step is not None]
+    loglik, rounding = sum(part.loglik for part in parts), sum(part.rounding for part in parts)
+    return RunSummary(loglik, rounding, min(steps, default=None), *worst[3:5], tuple(parts))
 
 
 def exact_run(loglik: float, n_steps: int) -> RunSummary:

@@ -7,6 +7,7 @@ from typing import Any, Self
 from numpy.typing import ArrayLike
 
 from sqmc.arguments import FloatArray
+from sqmc.filtering.blocks import Blocks
 from sqmc.filtering.planner import anchor_at, check_proposal, plan, plan_if_any
 from sqmc.filtering.run import check_run
 from sqmc.filtering.solvers.plans import Anchor, Plan
@@ -37,6 +38,7 @@ class Estimator:
     method: str
     #: The proposal that the user asked for, which may be "auto".
     requested: str
+    blocks: Blocks | None = None
 
     @classmethod
     def checked(
@@ -61,7 +63,8 @@ class Estimator:
         return program
 
     def problem(self, goal: Goal, program: Program | None = None, *nearby: Any) -> Problem:
-        return Problem(program or self.program, self.y, goal, self.requested, self.method, *nearby)
+        given = program or self.program, self.y, goal, self.requested, self.method, *nearby
+        return dataclasses.replace(Problem(*given), blocks=self.blocks)
 
     def plan(
         self,

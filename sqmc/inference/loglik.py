@@ -3,28 +3,37 @@
 import dataclasses
 import itertools
 import math
+import re
+from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from sqmc.arguments import RandomSource, check_level, check_positive, check_replicates, draw_seed
 from sqmc.errors import warn
+from sqmc.filtering.blocks import too_many_components
 from sqmc.filtering.findings import lost_mass
-from sqmc.filtering.replicates import HOPELESS_SD, Replicates, log_mean
+from sqmc.filtering.replicates import HOPELESS_SD, MAX_SD, Replicates, log_mean
+from sqmc.filtering.solvers.blocks import BLOCK, BlockPlan
+from sqmc.filtering.solvers.groups import GroupsPlan
 from sqmc.filtering.solvers.plans import ASKED_FOR, Plan
 from sqmc.filtering.starts import GROSS
 from sqmc.inference.estimator import execution_for
 from sqmc.inference.panels.estimator import AnyEstimator, AnyPlan, checked_estimator
+from sqmc.inference.panels.parts import as_row
 from sqmc.inference.panels.pooling import UnitEstimates, pool_units
 from sqmc.inference.panels.replicates import PanelReplicates
 from sqmc.inference.sizing import MAX_WORK, cap_warning, largest_size, size_for_sd
 from sqmc.kernels.random_bits import derive_seed
-from sqmc.replication.estimate import Estimate
+from sqmc.replication.estimate import Estimate, matched_digits
 from sqmc.replication.quantiles import t_quantile
 from sqmc.replication.running import Execution
+from sqmc.replication.summaries import standard_error
 from sqmc.statespace.data import label_warnings
 from sqmc.statespace.model import Model
 from sqmc.statespace.panel import Panel
+from sqmc.statespace.placement import describe_components
 from sqmc.wording import option
 
 # Repeating the final runs until they look precise would favour intervals that are too short. So
@@ -45,7 +54,8 @@ class LikelihoodEstimate(Estimate):
     n_particles : int
         The number of particles in each run.
     method, proposal : str
-        What was used; never ``"auto"``. An exact filter is the proposal ``"kalman"`` or ``"grid"``.
+        What was used; never ``"auto"``. An exact filter is the proposal ``"kalman"`` or ``"grid"``,
+        and a block filter is ``"block"``.
     proposal_reason : str
         Why that proposal was used.
     by_unit : UnitEstimates or None
@@ -63,10 +73,57 @@ class LikelihoodEstimate(Estimate):
     proposal_reason: str = ""
     by_unit: UnitEstimates | None = None
 
+    @property
+    def approximate(self) -> bool:
+        """Whether it is a block filter's, whose interval need not cover the true likelihood."""
+        return self.proposal == BLOCK
+
     def __str__(self) -> str:
-        if math.isfinite(self.value) and self.high == math.inf:
+        if math.isfinite(self.value) and self.high == math.inf and not self.approximate:
             return f"unknown, but probably above {self.low:.6g}"
+        if self.approximate:
+            value, error = matched_digits(self.stderr, self.value, self.stderr)
+            return f"{value} (approximate, by a block filter; Monte Carlo error {error})"
         return super().__str__()
+
+
+def _by_group(plan: GroupsPlan, replicates: Replicates) -> PanelReplicates:
+    """Return the runs of groups that never interact as those of a panel's units."""
+    plans = [group.plan for group in plan.groups]
+    names = tuple(describe_components(plan.program.model, one.components) for one in plan.groups)
+    return PanelReplicates(
+        np.array([list(map(as_row, run.parts)) for run in replicates.runs]),
+        replicates.n_particles,
+        names,
+        np.full(len(plans), replicates.n_particles),
+        {k: own.evidence for k, own in enumerate(plans)},
+        {name: own.warnings_at(math.inf) for name, own in zip(names, plans, strict=True)},
+    )
+
+
+def _of_group(warning: str) -> str:
+    return re.sub(r"^Unit '(.*?)':", r"In \1:", warning).replace("unit(s)", "group(s)")
+
+
+def _pool_blocks(plan: BlockPlan, replicates: Replicates, level: float) -> dict[str, Any]:
+    """Average each block's likelihoods, and add the logs. Blocks' errors may be correlated."""
+    blocks = [
+        Replicates(list(runs), replicates.n_particles)
+        for runs in zip(*(run.parts for run in replicates.runs), strict=True)
+    ]
+    means = np.array([log_mean(block.logliks)[0] for block in blocks])
+    value, stderr = float(means.sum()), math.inf
+    if value > -math.inf:
+        shares = sum(
+            np.exp(block.logliks - mean) for block, mean in zip(blocks, means, strict=True)
+        )
+        stderr = max(float(standard_error(np.array(shares))), replicates.rounding)
+    half_width = t_quantile(level, len(replicates.runs) - 1) * stderr
+    noisiest = max(range(len(blocks)), key=lambda k: blocks[k].sd)
+    own = [f"Block {noisiest}, the noisiest: {text}" for text in blocks[noisiest].warnings()]
+    high = value + half_width if blocks[noisiest].sd < HOPELESS_SD else math.inf
+    interval = {"stderr": stderr, "low": value - half_width, "high": high}
+    return {"value": value, **interval, "warnings": (*plan.warnings, *own)}
 
 
 def pool(
@@ -83,12 +140,20 @@ def pool(
     }
     if isinstance(replicates, PanelReplicates):
         return LikelihoodEstimate(**pool_units(replicates, level), **common)
+    if isinstance(plan, BlockPlan):
+        return LikelihoodEstimate(**_pool_blocks(plan, replicates, level), **common)
+    if isinstance(plan, GroupsPlan):
+        found = pool_units(_by_group(plan, replicates), level) | {"by_unit": None}
+        found["warnings"] = tuple(map(_of_group, found["warnings"]))
+        return LikelihoodEstimate(**found, **common)
     value, stderr = log_mean(replicates.logliks)
     stderr = max(stderr, replicates.rounding)
     half_width = t_quantile(level, len(replicates.runs) - 1) * stderr
     low, high = value - half_width, value + half_width if value > -math.inf else math.inf
     assert isinstance(plan, Plan)  # Only a panel's runs come from any other.
     warnings = (*plan.warnings_at(high), *replicates.warnings(plan.reason == ASKED_FOR))
+    if replicates.sd > MAX_SD:
+        warnings += tuple(too_many_components(plan.program))
     if lost_mass(high, plan.evidence) or HOPELESS_SD < replicates.sd < math.inf:
         # By Markov's inequality, this end holds for any unbiased estimate.
         stderr, low, high = math.inf, value + math.log(1 - level), math.inf
@@ -139,6 +204,7 @@ def loglik(
     max_work: float = MAX_WORK,
     method: str = "sqmc",
     proposal: str = "auto",
+    blocks: Iterable[Iterable[int | str]] | None = None,
     rng: RandomSource = None,
     workers: int | None = None,
     executor: Any = None,
@@ -167,6 +233,10 @@ def loglik(
     proposal : {"auto", "bootstrap", "guided", "twisted"}
         How particles move. ``"auto"`` needs none where the model has an exact filter, unless
         ``method`` is ``"smc"``. Otherwise it picks the best that the model supports.
+    blocks : list of lists, optional
+        Sets of components, by position or name, for a block particle filter. It serves many weakly
+        coupled places, but is biased: the result is ``approximate``, and its interval allows for
+        Monte Carlo error only.
     rng : optional
         Anything ``numpy.random.default_rng`` takes.
     workers : int, optional
@@ -194,7 +264,7 @@ def loglik(
     tol = None if tol is None else check_positive("tol", tol)
     max_work = check_positive("max_work", max_work)
     seed = draw_seed(rng)
-    estimator = checked_estimator(model, y, n_particles, method, proposal)
+    estimator = checked_estimator(model, y, n_particles, method, proposal, blocks)
     execution, plan = (
         execution_for(estimator.program, workers, executor, progress),
         estimator.plan(),

@@ -56,6 +56,8 @@ class Problem:
     anchor: Anchor | None = None
     #: Whether the model is so near the anchor that checks and further passes can be spared.
     close: bool = False
+    #: The user's blocks of components, if there are any.
+    blocks: tuple[tuple[int, ...], ...] | None = None
     #: The log-likelihoods of all pilots and trials so far, and each solver's reason to decline.
     evidence: list[float] = dataclasses.field(default_factory=list)
     declined: dict[str, Declined] = dataclasses.field(default_factory=dict)

@@ -2,8 +2,8 @@
 
 import functools
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from sqmc.arguments import FloatArray, RandomSource, draw_seed
 from sqmc.errors import ModelError, warn
 from sqmc.filtering.accuracy import AGREEMENT, distance, doubt_message, stated_accuracy
+from sqmc.filtering.blocks import check_blocks
 from sqmc.filtering.exact.linear import LinearStates, normal_quantiles
 from sqmc.filtering.findings import lost_mass
 from sqmc.filtering.health import run_messages, upset_limit
@@ -23,10 +24,12 @@ from sqmc.filtering.results import (
     deferred,
 )
 from sqmc.filtering.run import check_run
+from sqmc.filtering.solvers.blocks import block_plan
 from sqmc.filtering.solvers.plans import ExactStates, Plan
 from sqmc.filtering.solvers.problem import Goal, Problem
 from sqmc.filtering.starts import start_warnings
 from sqmc.filtering.states.branches import mend
+from sqmc.filtering.states.by_block import filter_by_block
 from sqmc.filtering.states.by_unit import takes_panels
 from sqmc.filtering.states.pictures import band_of, shown_from_clouds
 from sqmc.filtering.states.predictions import predict_by_particles, predict_exactly
@@ -187,6 +190,7 @@ def filter(
     quantiles: ArrayLike | None = None,
     method: str = "sqmc",
     proposal: str = "auto",
+    blocks: Iterable[Iterable[int | str]] | None = None,
     rng: RandomSource = None,
 ) -> FilterResult:
     """Estimate the law of each state given the observations up to it.
@@ -209,6 +213,9 @@ def filter(
         With ``"auto"`` the plain run uses the model's own proposal if it has one, and otherwise
         the bootstrap. Any other choice is checked but never replaced. ``"twisted"`` adapts each
         step to its own observation. For the likelihood alone `loglik` is far more accurate.
+    blocks : list of lists, optional
+        As in `loglik`. The result is then approximate, with an unknown ``accuracy``, and has no
+        predictions or residuals.
     rng : optional
         Anything ``numpy.random.default_rng`` takes.
 
@@ -227,6 +234,14 @@ def filter(
     program, values = prepare(model, y)
     check_proposal(program, proposal)
     task = Task(program, values, check_run(program, n_particles, method), method, seed)
+    if checked := check_blocks(program, blocks, proposal):
+        chosen = block_plan(Problem(program, values, Goal.FILTERING, method=method), checked)
+        fields = filter_by_block(chosen, task.n_particles, seed, probabilities)
+        fields["warnings"] = (*label_warnings(model, y), *warn(fields["warnings"]))
+        labels: Any = {"index": index_of(y), "components": component_names(model)}
+        return FilterResult(
+            **fields, **labels, probabilities=probabilities, _y=values, _y_names=data_names(y)
+        )
     answer = settle(task, proposal)
     # A plain run that holds has found the states within the initial law's reach.
     held = answer.proposal in ("bootstrap", "guided") and answer.accuracy < math.inf

@@ -9,10 +9,12 @@ import numpy as np
 from sqmc.arguments import FloatArray, RandomSource, draw_seed
 from sqmc.errors import ModelError
 from sqmc.filtering import planner
+from sqmc.filtering.solvers.groups import GroupsPlan
 from sqmc.filtering.solvers.plans import Plan
 from sqmc.filtering.solvers.problem import Goal, Problem
 from sqmc.inference.bayes.priors import Prior
 from sqmc.inference.objective import FALL_BACK_PARTICLES, Objective
+from sqmc.kernels.random_bits import derive_seed
 
 #: A fall in the log posterior beyond which there is no mass worth counting.
 _NEGLIGIBLE = 25.0
@@ -72,12 +74,24 @@ def traced_path(
     model = objective.legal_model_at(point)
     plan, n_particles = objective.plan_for(model, n_particles)
     assert isinstance(plan, Plan)  # A panel has no paths.
+    return _path_of(plan, n_particles, run_seed, seed)
+
+
+def _path_of(plan: Plan, n_particles: int, run_seed: int, seed: int) -> FloatArray:
     y = plan.y
-    if plan.exact:  # There was no run, so any draw of the states will do.
+    if plan.exact and not isinstance(
+        plan, GroupsPlan
+    ):  # There was no run, so any draw of the states will do.
         plan = planner.plan(Problem(plan.program, y, Goal.PATHS))
         if plan.states:
             return plan.states.paths(1, len(y), seed)[0]
         n_particles = max(n_particles, FALL_BACK_PARTICLES)
+    if isinstance(plan, GroupsPlan):
+        path = np.empty((len(y), plan.program.structure.dimension))
+        for k, (components, own, _) in enumerate(plan.groups):
+            seeds = derive_seed(run_seed, k), derive_seed(seed, k)
+            path[:, components] = _path_of(own, n_particles, *seeds)
+        return path
     run = plan.new_run(n_particles, run_seed)
     history = [
         (run.particles.copy(), run.cloud.ancestors.copy())

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Self, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sqmc.filtering.blocks import check_blocks
 from sqmc.filtering.planner import check_proposal
 from sqmc.filtering.run import check_run
 from sqmc.filtering.solvers.plans import Anchor, Plan
@@ -24,6 +25,7 @@ from sqmc.statespace.model import Model
 from sqmc.statespace.panel import Panel, named_warnings, naming
 from sqmc.statespace.stacks import Stack, restack, stack_units, unit_program
 from sqmc.statespace.unit_models import UnitModels
+from sqmc.wording import option
 
 #: Past this many steps, a unit's own Python calls cost little beside its runs.
 _LONG_UNIT = 128
@@ -194,9 +196,17 @@ AnyPlan: TypeAlias = Plan | PanelPlan
 
 
 def checked_estimator(
-    model: Model, y: ArrayLike | Panel, n_particles: int, method: str, proposal: str
+    model: Model,
+    y: ArrayLike | Panel,
+    n_particles: int,
+    method: str,
+    proposal: str,
+    blocks: Any = None,
 ) -> AnyEstimator:
     """Check a user's arguments, for a series or a panel. The result's model is the one to vary."""
     if isinstance(y, Panel):
+        if blocks is not None:
+            raise ValueError(f"{option('blocks')} cannot be used on a Panel. Give one series.")
         return PanelEstimator.checked(model, y, n_particles, method, proposal)
-    return Estimator.checked(model, y, n_particles, method, proposal)
+    estimator = Estimator.checked(model, y, n_particles, method, proposal)
+    return dataclasses.replace(estimator, blocks=check_blocks(estimator.program, blocks, proposal))

@@ -30,6 +30,11 @@ def as_summary(row: FloatArray) -> RunSummary:
     )
 
 
+def as_row(run: RunSummary) -> FloatArray:
+    """Undo `as_summary`."""
+    return np.array([-1 if field is None else field for field in run[:N_FIELDS]], float)
+
+
 def _first_steps(stack: Stack, marked: FloatArray) -> FloatArray:
     """Return each unit's first marked step, or -1."""
     rows = np.where(marked, np.arange(len(marked)), np.inf)
@@ -96,7 +101,7 @@ class Single(NamedTuple):
         """Return one run, (1, fields)."""
         with naming(self.unit):
             run = self.plan.run(n_particles, derive_seed(seed, self.position))
-        return np.array([[-1 if field is None else field for field in run]], float)
+        return as_row(run)[None]
 
 
 Part: TypeAlias = Group | Single

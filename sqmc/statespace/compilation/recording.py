@@ -189,6 +189,15 @@ class Recording:
         node = self.graph.node("time", (), WHOLE, earliest, ON_STEP)
         return Symbol(self.graph, self.graph.bounded(node, earliest, _LATEST_TIME), python=True)
 
+    def _turn(self) -> Symbol:
+        node = self.graph.node("pass", (), WHOLE, None, ON_STEP)
+        return Symbol(self.graph, self.graph.bounded(node, 0, self.structure.n_noise), python=True)
+
+    def skipped_noise(self, structure: Structure) -> Any:
+        """Return how many of a step's random numbers come before those of a repeated pass."""
+        start = choose(self._time(0) == 0, structure.n_start_noise, 0)
+        return start + self._turn() * structure.n_move_noise
+
     def _passes(self, loop: int) -> dict[str, Pass]:
         graph, structure, body = self.graph, self.structure, LOOPS[loop]
         if loop in (calling.WEIGH, calling.OBSERVE) and not structure.sees_previous:
@@ -203,11 +212,8 @@ class Recording:
             passes["later"] = self._pass(body, False, self._time(1))
         if loop == calling.MOVE and (structure.steps.first or structure.steps.method == "substep"):
             time = self._time(0)
-            turn = graph.bounded(graph.node("pass", (), WHOLE, None, ON_STEP), 0, structure.n_noise)
-            j = Symbol(graph, turn, python=True)
-            skipped = choose(time == 0, structure.n_start_noise, 0) + j * structure.n_move_noise
-            repeated = functools.partial(further_pass, j=j)
-            passes["repeated"] = self._pass(repeated, False, time, skipped)
+            repeated = functools.partial(further_pass, j=self._turn())
+            passes["repeated"] = self._pass(repeated, False, time, self.skipped_noise(structure))
             passes["turns"] = self._count(time)
         return passes
 

@@ -21,9 +21,13 @@ from sqmc.kernels.random_bits import derive_seed
 
 #: Past this standard error in a log or a logit, the data say nothing of a parameter's size.
 UNDETERMINED = 3.0
-#: The Monte Carlo error aimed at in the maximum's place, in standard errors, and the most that is
-#: accepted. The aim is relaxed once a search has done this share of the work allowed.
-PLACE_ERROR, WORST_ERROR, _CHEAP_SHARE = 0.04, 0.25, 0.06
+#: The Monte Carlo error aimed at in the maximum's place, in standard errors, at first and for the
+#: costliest searches, and the most that is accepted when no more particles are allowed.
+PLACE_ERROR, COSTLY_ERROR, WORST_ERROR = 0.04, 0.15, 0.25
+#: The aim is relaxed once a search has done this share of the work allowed.
+_CHEAP_SHARE = 0.06
+#: A costly search adds no particles for an error that is less than this many times too large.
+_NEARLY = 1.5
 #: The curvature's relative error may be this many times the place's.
 _CURVATURE_SLACK = 3.0
 #: Limits on rounds: in all, with impossible points, and with the most particles.
@@ -39,9 +43,11 @@ _PROBES = np.array([1.0, 2.0, 4.0, 8.0, 16.0])
 #: A step this short, in standard errors, leaves the curvature as it was measured.
 _NEGLIGIBLE_STEP = 0.15
 #: The standard errors have settled once a round changes them by less than this factor.
-_STEADY = 1.5
+_STEADY = 1.8
 #: A search that is settling fits its proposal again once it has moved this many standard errors.
 _STALE = 0.5
+#: The share of the drift that a round keeps, and the most by which it lengthens the arms.
+_MEMORY, _MOST_STRETCH = 0.6, 2.5
 
 
 class Stage(enum.IntEnum):
@@ -67,6 +73,8 @@ class State:
     root: FloatArray
     #: Where the proposal was fitted.
     anchor: FloatArray
+    #: A fading sum of the steps taken while settling.
+    drift: FloatArray
     n_particles: int
     stage: Stage = Stage.CLIMBING
     #: The variance of one run, and the arms' length in a round that settles.
@@ -187,7 +195,7 @@ class NoisySearch:
         self._set_root(arms, curvature, _GROWTH**-2)
         in_arms = np.linalg.solve(arms, state.root)
         stretch = np.linalg.svd(np.linalg.solve(arms, length * self._axes(1 / length)))[1]
-        fits = 2 / _GROWTH / 2 < stretch.min() and stretch.max() < _GROWTH * 3 / 4
+        fits = stretch.min() > 2 / _GROWTH / 2 and stretch.max() < _GROWTH * 3 / 4
         gain = self._advance(slope @ in_arms, scores, arms)
         if gain > 1 + len(arms) / 4 + math.sqrt(state.noise) or not fits:
             return
@@ -262,9 +270,18 @@ class NoisySearch:
         longest = size ** (1 / 6) / 2  # A coordinate then moves by about half a reach.
         axes, before = self._axes(longest), state.root
         generator = np.random.default_rng(self._new_seeds(1))
-        stars, arms = [], []
+        # Steps that keep one direction suggest that its curvature is overrated, which short arms
+        # would take long to show. So they are drawn out along it, as by Hansen and Ostermeier (2001).
+        drift = np.linalg.solve(axes, state.drift)
+        length = max(float(np.linalg.norm(drift)), 1.0)
+        stretch = (
+            np.eye(size) + (min(length, _MOST_STRETCH) - 1) * np.outer(drift, drift) / length**2
+        )
+        stars, arms, centre = [], [], state.point
         for _ in range(max(math.ceil(_FEWEST_ARMS / size), 2)):
-            arms.append(state.radius * np.linalg.qr(generator.normal(size=(size, size)))[0])
+            arms.append(
+                state.radius * stretch @ np.linalg.qr(generator.normal(size=(size, size)))[0]
+            )
             if (star := self._star(axes @ arms[-1])) is None:
                 return
             stars.append(star)
@@ -298,6 +315,7 @@ class NoisySearch:
             self._advance(step, scores, axes)
         else:
             state.point = state.point + state.root @ step
+        state.drift = _MEMORY * state.drift + state.point - centre
         changes = np.linalg.norm(np.linalg.solve(before, state.root), axis=0)
         steady = (self.lengths > UNDETERMINED) | (np.abs(np.log(changes)) < math.log(_STEADY))
         # Longer arms drown the noise, and shorter ones the departure from a quadratic.
@@ -311,11 +329,11 @@ class NoisySearch:
         state = self.state
         error = max(state.place_error, state.curvature_error / _CURVATURE_SLACK)
         slack = math.sqrt(max(state.work / (_CHEAP_SHARE * self.surface.max_work), 1.0))
-        allowed = min(slack * PLACE_ERROR, WORST_ERROR)
+        allowed = min(slack * PLACE_ERROR, COSTLY_ERROR)
         if error <= allowed:
             if near and not self._leaves_plateau():
                 state.stage = Stage.CONVERGED
-        elif slack > 1 and error < _STEADY * allowed:
+        elif slack > 1 and error < _NEARLY * allowed:
             return  # Another round like this one should do.
         elif noisy and not self._add_particles(2):
             state.n_at_limit += 1
