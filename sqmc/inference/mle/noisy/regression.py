@@ -21,7 +21,8 @@ _SCALE_VARIANCE = 0.1
 #: errors. That guess is worth so many coefficients, and is revised so many times.
 _EXPECTED, _GUESS_WORTH, _N_REVISIONS = 4.0, 2.0, 5
 #: A value this far from its star's centre's is not expected to fit a polynomial to within 1.
-_LARGE_CHANGE = 5.0
+#: A point is left out if its value or its offset is as large as the second.
+_LARGE_CHANGE, _USELESS_CHANGE = 5.0, 30.0
 #: The least error of a value, which keeps the kernel matrix positive definite.
 _LEAST_NOISE = 1e-7
 
@@ -44,6 +45,10 @@ class Regression:
     """
 
     def __init__(self, sample: Sample, guess: FloatArray, n_observed: int) -> None:
+        useful = (np.abs(sample.values) < _USELESS_CHANGE) & (
+            np.abs(sample.offsets).max(axis=1) < _USELESS_CHANGE
+        )
+        sample = Sample(*(own[useful] for own in sample))
         x, self._guess, self._root = sample.offsets, guess, np.linalg.cholesky(guess)
         self._scaled, self._drops = x @ self._root, (x @ guess * x).sum(axis=1) / 2
         together = sample.levels[:, None] == sample.levels

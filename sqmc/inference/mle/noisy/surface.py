@@ -4,24 +4,22 @@ import contextlib
 import dataclasses
 import functools
 import math
-import time
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sqmc.arguments import FloatArray
 from sqmc.errors import ModelError, ModelIndexError
+from sqmc.inference.mle.clock import Clock
 from sqmc.inference.objective import Objective
-from sqmc.inference.sizing import MAX_WORK, work_of
+from sqmc.inference.sizing import work_of
 from sqmc.replication.running import Execution
 from sqmc.statespace.panel import all_rows
 
 #: Neighbouring terms are added up until there are at most this many, or this many a coordinate.
 _MOST_TERMS, _TERMS_A_COORDINATE = 256, 8
-#: A bar shows this many of the estimates.
-_N_SHOWN = 4
 
 
 class Runs(NamedTuple):
@@ -39,17 +37,15 @@ class Surface:
 
     objective: Objective
     execution: Execution
+    clock: Clock
+    log_prior: Callable[[FloatArray], float] | None
+    max_particles: int
+    max_work: float
     #: (p,) each: the values of all the coordinates, and which of them stay there.
     origin: FloatArray
     held: NDArray[np.bool_]
-    max_particles: int
-    max_work: float = MAX_WORK
-    log_prior: Callable[[FloatArray], float] | None = None
-    #: On the clock of `time.monotonic`.
-    deadline: float = math.inf
-    #: A tqdm bar.
-    bar: Any = None
-    _anchor: FloatArray | None = None
+    #: Where the objective's proposal was fitted.
+    anchored: FloatArray | None = None
 
     @functools.cached_property
     def n_observed(self) -> int:
@@ -72,29 +68,18 @@ class Surface:
 
     def anchor_at(self, point: FloatArray) -> None:
         """Choose and fit the proposal that later runs share, unless that has been done."""
-        if self._anchor is None or not np.array_equal(point, self._anchor):
+        if self.anchored is None or not np.array_equal(point, self.anchored):
             first = self.objective.chosen is None
             with contextlib.suppress(*() if first else (ModelError, OverflowError)):
                 self.objective = self.objective.chosen_at(self.whole(point))[0]
-            self._anchor = point
+            self.anchored = point
 
-    def show(self, point: FloatArray) -> None:
-        if self.bar is not None:
-            space = self.objective.space
-            pairs = list(zip(space.labels, space.entries(self.whole(point)), strict=True))
-            self.bar.set_postfix_str(" ".join(f"{a}={b:.4g}" for a, b in pairs[:_N_SHOWN]))
-
-    def run(self, points: FloatArray, n_particles: int, seeds: Sequence[int]) -> Runs:
-        """Run at points (n, k). All share each seed, so that their errors partly cancel."""
-        if time.monotonic() > self.deadline:
-            raise TimeoutError
-        objective = dataclasses.replace(self.objective, close=True)
-        wholes = np.array([self.whole(point) for point in points])
-        task = functools.partial(_runs_at, objective, self.log_prior, wholes, n_particles, seeds)
+    def run(self, points: FloatArray, n_particles: int, seeds: Sequence[int], close: bool) -> Runs:
+        """Run at whole points, (n, p). All share each seed, so that their errors partly cancel."""
+        self.clock.count(len(points) * len(seeds))
+        objective = dataclasses.replace(self.objective, close=close)
+        task = functools.partial(_runs_at, objective, self.log_prior, points, n_particles, seeds)
         found = self.execution.map(task, len(points))
-        if self.bar is not None:
-            self.bar.total = self.bar.n + 3 * len(points) * len(seeds)
-            self.bar.update(len(points) * len(seeds))
         values = np.array([own for own, _ in found])
         sizes = {terms.shape[1] for own, terms in found if own.max() > -math.inf}
         # Terms can be compared only if all the plans split the likelihood in the same way.
