@@ -104,7 +104,7 @@ class NoisyClimber:
         origin, held = np.where(chosen, value, self.point), surface.held | chosen
         root = without_coordinate(self.root, index)[~held]
         surface = dataclasses.replace(surface, origin=origin, held=held, anchored=None)
-        return type(self)(_walk(surface, root, self.walk.new_seeds(1)[0], state.n_particles))
+        return type(self)(new_walk(surface, root, self.walk.new_seeds(1)[0], state.n_particles))
 
     def _round(self) -> None:
         walk, state = self.walk, self.walk.state
@@ -180,7 +180,8 @@ class NoisyClimber:
         )
 
 
-def _walk(surface: Surface, root: FloatArray | None, seed: int, n_particles: int) -> Walk:
+def new_walk(surface: Surface, root: FloatArray | None, seed: int, n_particles: int) -> Walk:
+    """Return a walk from a surface's origin, which may know a root of the covariance."""
     point = surface.origin[~surface.held]
     guess = np.diag(surface.objective.space.first_steps(surface.origin)[~surface.held])
     walk = Walk(surface, State(point, guess, point, 0 * point, seed, n_particles))
@@ -215,4 +216,4 @@ def by_particles(
     surface.anchor_at(surface.origin)
     largest, trial_seed = surface.max_particles, derive_seed(seed, 0)
     size = surface.objective.first_size(surface.origin, largest, trial_seed, fixed)
-    return NoisyClimber(_walk(surface, root, seed, size))
+    return NoisyClimber(new_walk(surface, root, seed, size))
