@@ -1,4 +1,4 @@
-"""A level, a slope, seasons, an autoregression and regressors, seen through one of six laws."""
+"""A trend, seasons, a cycle, an autoregression and regressors, seen through one of six laws."""
 
 import math
 from typing import TYPE_CHECKING, Any
@@ -19,6 +19,7 @@ from sqmc.distributions import (
     StudentT,
 )
 from sqmc.maths import exp, expit, sqrt
+from sqmc.models import structural_parts as parts
 
 
 def _gaussian(signal: Any, exposure: Any, variance: Any, shape: Any) -> Normal:
@@ -54,7 +55,9 @@ _FAMILIES = {
     "gamma": _gamma,
 }
 #: A fit starts each variance at this share of the variance of the data's changes.
-_SHARES = {"observation": 0.3, "level": 0.1, "slope": 1e-3, "seasonal": 3e-3, "ar": 0.2}
+_SHARES = dict(
+    observation=0.3, level=0.1, slope=1e-3, seasonal=3e-3, cycle=0.2, ar=0.2, varying=0.01
+)
 
 
 def _variance() -> Any:
@@ -93,11 +96,6 @@ def _effect(rows: Any, t: int, coefficients: Any) -> Any:
     return rows[t] @ coefficients
 
 
-def _companion(first_row: Any) -> Any:
-    """Return the matrix that makes a new first entry, and moves the others down."""
-    return np.vstack([first_row, np.eye(len(first_row))[:-1]])
-
-
 def _names(model: "Structural") -> list[str]:
     return model.names
 
@@ -105,9 +103,9 @@ def _names(model: "Structural") -> list[str]:
 class Structural(sqmc.Model, components=_names):
     """A structural time series (Harvey, 1989), whose level, slope and seasons start diffuse.
 
-    The *signal* is level + season + autoregression + ``regressors[t] @ beta``. The level is a
-    random walk, to which the slope is added at each step. A parameter of a part that the model
-    does not have is None. A variance of zero holds its part still, in a fit too.
+    The *signal* is level + seasons + cycle + autoregression + the regressors' effects. The level
+    is a random walk, to which the slope is added at each step. A parameter of a part that the
+    model does not have is None. A variance of zero holds its part still, in a fit too.
 
     Parameters
     ----------
@@ -117,10 +115,11 @@ class Structural(sqmc.Model, components=_names):
         "binomial" the log odds.
     slope : bool, default False
         Whether the level has a slope, which is a random walk too.
-    period : float, default 0
-        The number of steps in a cycle of seasons, such as 12 for months; 0 for none.
-    harmonics : int, default 0
-        With 0, each season has its own effect, and a cycle's effects sum to one shock. Otherwise
+    period : float or list of float, default 0
+        The steps after which the seasons repeat, such as 12 for months or (7, 365.25) for days; 0
+        for none.
+    harmonics : int, or one for each period, default 0
+        With 0, each season has its own effect, and a period's effects sum to one shock. Otherwise
         the season is the sum of this many sine waves, at most period / 2, and the period need not
         be whole.
     ar : array_like, shape (p,), optional
@@ -134,16 +133,24 @@ class Structural(sqmc.Model, components=_names):
         and divides ``observation_variance``. By default it is 1.
     observation_variance : float
         For "gaussian". For "student" it is the square of the scale.
-    level_variance, slope_variance, seasonal_variance, ar_variance : float
-        The variances of each part's shocks.
+    level_variance, slope_variance, seasonal_variance, cycle_variance, ar_variance : float
+        The variances of each part's shocks. Several periods may have a seasonal variance each.
     shape : float
         The Student law's degrees of freedom, the negative binomial's size or the gamma's shape.
+    cycle : float, optional
+        The length in steps of a stationary cycle, which a fit estimates from this start.
+    cycle_damping : float, default 0.9
+        The share of the cycle's size that is left after a step.
+    varying : array_like, shape (T, r), optional
+        Regressors whose coefficients are random walks, with a diffuse start.
+    varying_variance : array_like, shape (r,), or one number for all
+        The variances of those coefficients' shocks.
     """
 
     family: str = "gaussian"
     slope: bool = False
-    period: float = sqmc.param(0.0, bounds=(0, None), closed=True, fixed=True)
-    harmonics: int = 0
+    period: ArrayLike = sqmc.param(0.0, bounds=(0, None), closed=True, fixed=True)
+    harmonics: ArrayLike = sqmc.param(0, fixed=True)
     ar: ArrayLike | None = None
     regressors: Any = sqmc.covariate(default=None)
     beta: ArrayLike | None = 0.0
@@ -151,9 +158,14 @@ class Structural(sqmc.Model, components=_names):
     observation_variance: float | None = _variance()
     level_variance: float = _variance()
     slope_variance: float | None = _variance()
-    seasonal_variance: float | None = _variance()
+    seasonal_variance: ArrayLike | None = _variance()
     ar_variance: float | None = _variance()
     shape: float | None = sqmc.param(10.0, bounds=(0, None))
+    cycle: float | None = sqmc.param(None, bounds=(2, None))
+    cycle_damping: float | None = sqmc.param(0.9, bounds=(0, 1))
+    cycle_variance: float | None = _variance()
+    varying: Any = sqmc.covariate(default=None)
+    varying_variance: ArrayLike | None = _variance()
 
     if TYPE_CHECKING:  # __post_init__ adds attributes that are not fields.
 
@@ -166,22 +178,28 @@ class Structural(sqmc.Model, components=_names):
         self._keep_if(centred, "observation_variance", "a gaussian or student family")
         self._keep_if(shaped, "shape", "a student, negative-binomial or gamma family")
         self._keep_if(bool(self.slope), "slope_variance", "slope=True")
-        self._keep_if(self.period > 0, "seasonal_variance", "a period")
+        self._keep_if(bool(np.any(self.period)), "seasonal_variance", "a period")
         self._keep_if(self.ar is not None, "ar_variance", "coefficients in ar")
         self._keep_if(self.regressors is not None, "beta", "regressors")
+        self._keep_if(self.varying is not None, "varying_variance", "regressors in varying")
+        for name in "cycle_damping", "cycle_variance":
+            self._keep_if(self.cycle is not None, name, "the cycle's length in cycle")
+        if self.seasonal_variance is not None:
+            self._store("seasonal_variance", float)
         if self.ar is not None:
             self.require_shapes(ar=(np.size(self.ar),))
         if self.exposure is not None:
             self.require_shapes(exposure=(len(self.exposure),))
-        if self.regressors is not None:
-            n_regressors = math.prod(self.regressors.shape[1:])
-            self.require_shapes(regressors=(len(self.regressors), n_regressors))
-            self.require_shapes(beta=(n_regressors,))
+        for covariate, parameter in ("regressors", "beta"), ("varying", "varying_variance"):
+            if (rows := getattr(self, covariate)) is not None:
+                width = math.prod(rows.shape[1:])
+                self.require_shapes(**{covariate: (len(rows), width), parameter: (width,)})
         self._assemble()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self._assemble()  # An earlier version may have worked out other matrices.
+        # An earlier version had fewer fields, and may have worked out other matrices.
+        vars(self).update(dict.fromkeys(self.__dataclass_fields__) | state)
+        self._assemble()
 
     def _check_form(self) -> None:
         if self.family not in _FAMILIES:
@@ -189,15 +207,25 @@ class Structural(sqmc.Model, components=_names):
             raise ValueError(f"Structural's family must be one of {known}, not {self.family!r}.")
         if self.slope not in (True, False):
             raise ValueError(f"Structural's slope must be true or false, not {self.slope!r}.")
-        if 0 < self.period < 2 or not (self.harmonics or self.period.is_integer()):
+        period, harmonics = np.asarray(self.period, float), np.asarray(self.harmonics)
+        if period.ndim > 1 or not period.size or harmonics.shape not in ((), period.shape):
             raise ValueError(
-                f"Structural's period is {self.period:g}. It must be 0 for no seasons, or at least "
-                "2, and whole unless you give a number of harmonics."
+                "Structural's period must be a number or a list of them, and its harmonics one "
+                "number or one for each period."
             )
-        if not 0 <= 2 * self.harmonics <= self.period:
-            raise ValueError(
-                f"Structural's harmonics must lie between 0 and half its period of {self.period:g}."
-            )
+        if (harmonics != np.floor(harmonics)).any():
+            raise ValueError(f"Structural's harmonics must be a whole number, not {harmonics}.")
+        if harmonics.any() and not period.any():
+            raise ValueError("Structural's harmonics must lie between 0 and half its period of 0.")
+        self._store("period", float)
+        self._store("harmonics", int)
+
+    def _store(self, name: str, kind: type) -> None:
+        """Make a field a number of this kind, or an array of one for each period."""
+        if np.ndim(value := getattr(self, name)):
+            self.require_shapes(**{name: np.shape(self.period)})
+        else:
+            vars(self)[name] = kind(value)
 
     def _keep_if(self, used: bool, name: str, need: str) -> None:
         """Make a parameter None unless it is used, so that a fit leaves it out."""
@@ -206,35 +234,27 @@ class Structural(sqmc.Model, components=_names):
             raise ValueError(f"Structural's {name} has no use without {need}. Leave it out.")
         vars(self)[name] = None if not used else default if value is None else value
 
-    def _parts(self) -> list[tuple[list[str], Any, list[Any]]]:
-        """Return each part's components, matrix and variances. The signal reads its first."""
-        parts: list[tuple[list[str], Any, list[Any]]] = [(["level"], 1.0, [self.level_variance])]
-        if self.slope:
-            variances = [self.level_variance, self.slope_variance]
-            parts = [(["level", "slope"], [[1.0, 1.0], [0.0, 1.0]], variances)]
-        for k in range(1, self.harmonics + 1):
-            cosine, sine = (f(math.tau * k / self.period) for f in (math.cos, math.sin))
-            size = 1 if 2 * k == self.period else 2  # The fastest wave is never out of phase.
-            rotation = np.array([[cosine, sine], [-sine, cosine]])[:size, :size]
-            names = [f"harmonic_{k}", f"quadrature_{k}"][:size]
-            parts.append((names, rotation, [self.seasonal_variance] * size))
-        dummies = None if self.harmonics or not self.period else -np.ones(int(self.period) - 1)
-        lagged = ("season", dummies, self.seasonal_variance), ("ar", self.ar, self.ar_variance)
-        for name, row, variance in lagged:
-            if row is not None:
-                lags = [f"{name}_lag_{k}" for k in range(1, np.size(row))]
-                parts.append(([name, *lags], _companion(row), [variance] + [0.0] * len(lags)))
-        return parts
+    def _seasons(self) -> list[parts.Part]:
+        if not np.any(self.period):
+            return []
+        given = np.atleast_1d(self.period), self.harmonics, self.seasonal_variance
+        periods, harmonics, variances = (own.tolist() for own in np.broadcast_arrays(*given))
+        return parts.seasons(periods, list(map(int, harmonics)), variances)
 
     def _assemble(self) -> None:
         """Work out, once, the matrices that the three methods read."""
-        parts = self._parts()
-        names = [name for own, _, _ in parts for name in own]
-        matrix, loadings, first = np.zeros((len(names), len(names))), np.zeros(len(names)), 0
-        for own, block, _ in parts:
-            matrix[first : first + len(own), first : first + len(own)] = block
-            loadings[first] = 1.0
-            first += len(own)
+        every = [parts.trend(self.level_variance, self.slope_variance), *self._seasons()]
+        first_varying = sum(len(part.names) for part in every)
+        drifts = () if self.varying is None else self.varying_variance
+        every += [parts.Part([f"coefficient_{j}"], 1.0, [own]) for j, own in enumerate(drifts)]
+        if self.cycle is not None:
+            every.append(parts.cycle(self.cycle, self.cycle_damping, self.cycle_variance))
+        if self.ar is not None:
+            every.append(parts.autoregression(self.ar, self.ar_variance))
+        names = [name for part in every for name in part.names]
+        matrix = parts.block_diagonal([part.matrix for part in every])
+        loadings = np.concatenate([np.eye(1, len(part.names))[0] for part in every])
+        loadings[first_varying : first_varying + len(drifts)] = 0.0
         # Only a companion's first row leaves the middle three diagonals. Code for the whole matrix
         # would grow, and take to compile, as the square of the period.
         outer = np.triu(matrix, 2)
@@ -248,22 +268,14 @@ class Structural(sqmc.Model, components=_names):
             long_rows=outer[long],
             places=np.eye(len(names))[:, long].copy(),
             loadings=loadings,
-            scales=np.sqrt([variance for _, _, own in parts for variance in own]),
-            stationary=np.zeros((0, 0)) if self.ar is None else self._stationary(parts[-1][1]),
+            first_varying=first_varying,
+            after_varying=first_varying + len(drifts),
+            scales=np.sqrt([variance for part in every for variance in part.variances]),
+            stationary=parts.block_diagonal(
+                [part.stationary for part in every if part.stationary is not None]
+            ),
             law=_FAMILIES[self.family],
         )
-
-    def _stationary(self, companion: Any) -> Any:
-        """Solve P = A P A' + Q for the autoregression."""
-        if np.abs(np.linalg.eigvals(companion)).max() >= 1:
-            raise ValueError(
-                f"Structural's ar must be stationary, and {companion[0].tolist()} is not. The "
-                "level already supplies a unit root."
-            )
-        identity = np.eye(companion.size)
-        unit = np.linalg.solve(identity - np.kron(companion, companion), identity[0])
-        square = unit.reshape(companion.shape)
-        return self.ar_variance * (square + square.T) / 2
 
     def initial(self) -> Independent:
         return _Start(self.scales, self.stationary)
@@ -273,15 +285,20 @@ class Structural(sqmc.Model, components=_names):
 
     def observation(self, t: int, x: Any) -> Any:
         signal = self.loadings @ x + _effect(self.regressors, t, self.beta)
+        signal += _effect(self.varying, t, x[self.first_varying : self.after_varying])
         size = _row(self.exposure, t, 1.0)
         return self.law(signal, size, self.observation_variance, self.shape)
 
     def plotted(self, t: int, x: Any) -> dict[str, Any]:
         """Plots show each part of the signal, and none of the lags that carry it."""
-        named = dict(zip(self.names, x, strict=True))
-        if waves := [named[name] for name in named if name.startswith("harmonic")]:
-            named["season"] = sum(waves)
-        return {name: named[name] for name in ("level", "slope", "season", "ar") if name in named}
+        shown: dict[str, Any] = {}
+        for name, value in zip(self.names, x, strict=True):
+            if name.startswith("harmonic"):
+                season = name.replace("harmonic", "season").rpartition("_")[0]
+                shown[season] = shown.get(season, 0.0) + value
+            elif "quadrature" not in name and "_lag_" not in name:
+                shown[name] = value
+        return shown
 
     @np.errstate(all="ignore")
     def starting_values(self, y: Any) -> dict[str, Any]:
@@ -291,8 +308,8 @@ class Structural(sqmc.Model, components=_names):
             signal = np.log((signal + 0.5) / (size - signal + 0.5))
         elif self.family not in ("gaussian", "student"):
             signal = np.log((signal + (0.0 if self.family == "gamma" else 0.5)) / size)
-        table = np.column_stack([signal] if self.regressors is None else [signal, self.regressors])
-        lag = max(round(self.period), 1)
+        given = [rows for rows in (self.regressors, self.varying) if rows is not None]
+        table, lag = np.column_stack([signal, *given]), max(round(np.min(self.period)), 1)
         changes = table[lag:] - table[:-lag]
         if np.isfinite(changes).all(axis=1).sum() < table.shape[1] + 2:  # The gaps are too many.
             changes = np.diff(table[np.isfinite(table).all(axis=1)], axis=0)
@@ -304,5 +321,8 @@ class Structural(sqmc.Model, components=_names):
         beta = np.linalg.lstsq(changes[:, 1:] / spreads, changes[:, 0])[0] / spreads
         variance = np.var(changes[:, 0] - changes[:, 1:] @ beta) or 1.0
         values = {f"{part}_variance": share * variance for part, share in _SHARES.items()}
-        values["beta"] = beta
+        values["beta"] = beta[: np.size(self.beta)]
+        if self.varying is not None:
+            squares = np.nanmean(np.square(self.varying), axis=0)
+            values["varying_variance"] /= np.where(squares > 0, squares, 1.0)
         return {name: value for name, value in values.items() if getattr(self, name) is not None}

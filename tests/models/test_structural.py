@@ -181,3 +181,63 @@ def test_three_regimes_with_their_own_scales_are_statsmodels(tsa):
     peer = tsa.MarkovAutoregression(y, 3, 1, switching_ar=False, switching_variance=True)
     expected = peer.loglike(np.hstack([matrix[:, :2].T.ravel(), means, sigma**2, 0.3]))
     assert sqmc.grid_filter(model, y).loglik == pytest.approx(expected, abs=1e-8)
+
+
+def test_several_seasons_are_statsmodels(tsa):
+    y = quarterly()[0]
+    waves = [{"period": 7, "harmonics": 3}, {"period": 30.5, "harmonics": 2}]
+    peer = tsa.UnobservedComponents(y, "llevel", freq_seasonal=waves, use_exact_diffuse=True)
+    model = Structural(period=(7, 30.5), harmonics=(3, 2), seasonal_variance=0.2)
+    for own, variances in (model, [0.2, 0.2]), (model.replace(seasonal_variance=[1, 2]), [1, 2]):
+        assert sqmc.loglik(own, y).value == pytest.approx(
+            peer.loglike([1, 1, *variances]), abs=1e-6
+        )
+    assert list(model.plotted(0, np.ones(11))) == ["level", "season_7", "season_30.5"]
+
+
+def test_a_wave_that_two_periods_share_is_kept_once():
+    y, shared = quarterly()[0], Structural(period=(4, 12), harmonics=(0, 3), seasonal_variance=0)
+    assert len(shared.names) == 1 + 3 + 4 and np.isfinite(sqmc.loglik(shared, y).value)
+    with pytest.raises(ValueError, match="common factor"):
+        Structural(period=(4, 12))
+    with pytest.raises(ValueError, match="one for each period"):
+        Structural(period=(4, 12), harmonics=(1, 2, 3))
+
+
+def test_a_cycle_is_statsmodels_with_a_stationary_start(tsa):
+    from statsmodels.tsa.statespace.initialization import Initialization
+
+    y = quarterly()[0]
+    options = {"cycle": True, "stochastic_cycle": True, "damped_cycle": True}
+    peer, start = (
+        tsa.UnobservedComponents(y, "llevel", use_exact_diffuse=True, **options),
+        Initialization(3),
+    )
+    start.set(0, "diffuse")
+    start.set((1, 3), "stationary")
+    peer.ssm.initialization = start
+    found = sqmc.loglik(Structural(cycle=20, cycle_damping=0.8, cycle_variance=0.5), y)
+    assert found.value == pytest.approx(peer.loglike([1, 1, 0.5, 2 * np.pi / 20, 0.8]), abs=1e-6)
+
+
+def test_varying_coefficients_are_a_generalised_least_squares_regression():
+    generator, steps = np.random.default_rng(0), np.arange(80)
+    fixed, z = generator.normal(size=(2, 80))
+    y = 3 * fixed + z * np.cumsum(0.3 * generator.normal(size=80)) + generator.normal(size=80)
+    model = Structural(regressors=fixed, beta=3, varying=z, varying_variance=0.1, level_variance=0)
+    cov = np.eye(80) + 0.1 * np.outer(z, z) * np.minimum.outer(steps, steps)
+    flat, rest = np.column_stack([np.ones(80), z]), y - 3 * fixed
+    information = flat.T @ np.linalg.solve(cov, flat)
+    start = np.linalg.solve(information, flat.T @ np.linalg.solve(cov, rest))
+    expected = stats.multivariate_normal(flat @ start, cov).logpdf(rest)
+    found = sqmc.kalman_filter(model, y)
+    assert found.loglik == pytest.approx(expected - np.linalg.slogdet(information)[1] / 2)
+    assert found.components[1] == "coefficient_0"
+    assert_allclose(found.smoothed_mean[0], start)
+    fitted = sqmc.fit(Structural(regressors=fixed, varying=z, level_variance=0), y, rng=1)
+    assert fitted.converged and fitted.loglik.value > found.loglik
+
+
+def test_a_vast_period_is_refused():
+    with pytest.raises(ValueError, match="Give it a few harmonics"):
+        Structural(period=10**9)

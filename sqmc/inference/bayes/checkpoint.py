@@ -30,6 +30,7 @@ _VERSION = 1
 _CHECKSUM_BYTES = 32
 #: Saves are this many times as far apart as one takes, so a slow disk costs at most 5%.
 _SAVE_SPACING = 20
+_PARAMETERS = "the model's parameters"
 _ADVICE = "The file is unchanged. To start afresh, delete it or give another checkpoint path."
 
 State = TypeVar("State")
@@ -56,7 +57,7 @@ def _fingerprint(objective: Objective, prior: Prior) -> dict[str, tuple[str, str
     laws = [prior.joint, *prior.marginals.values()]
     return {
         "the model's code": digest(type(model), model),
-        "the model's parameters": digest(values, model),
+        _PARAMETERS: digest(values, model),
         "the data": digest(data),
         "the priors": digest([prior.joint, prior.marginals], *laws),
         "the free parameters or their bounds": digest([space.labels, space.low, space.high]),
@@ -87,7 +88,7 @@ class Checkpoint:
             raise ValueError(f"checkpoint must name a file, but {self.path} is not one.")
         self._settings = settings
         self._fingerprint = _fingerprint(objective, prior)
-        self._sampler = sampler
+        self._sampler, self._model = sampler, objective.estimator.model
         self._title = f"sqmc {sampler} checkpoint ".encode()
         self._next_save = 0.0
 
@@ -129,7 +130,7 @@ class Checkpoint:
                     f"the version of Python, from {header['python']}, and {part} cannot be "
                     "compared without a source file"
                 )
-            elif ours != stored:
+            elif ours != stored and not (part == _PARAMETERS and self._had_fewer(stored, which)):
                 changes.append(part)
         for name, value in self._settings.items():
             if (stored := header["settings"][name]) != value:
@@ -137,6 +138,14 @@ class Checkpoint:
         if seed not in (None, header["seed"]):
             changes.append(f"the seed, from {header['seed']} (give none to continue with it)")
         return changes
+
+    def _had_fewer(self, stored: str, which: int) -> bool:
+        """Whether a digest is of this model before its class gained last fields that are None."""
+        values = field_values(self._model)
+        while values and values.popitem()[1] is None:
+            if digest(values, self._model)[which] == stored:
+                return True
+        return False
 
     def prepare(self) -> None:
         """Find out before any work is done if the file cannot be written."""
