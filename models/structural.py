@@ -245,7 +245,7 @@ class Structural(sqmc.Model, components=_names):
         """Work out, once, the matrices that the three methods read."""
         every = [parts.trend(self.level_variance, self.slope_variance), *self._seasons()]
         first_varying = sum(len(part.names) for part in every)
-        drifts = () if self.varying is None else self.varying_variance
+        drifts: Any = () if self.varying is None else self.varying_variance
         every += [parts.Part([f"coefficient_{j}"], 1.0, [own]) for j, own in enumerate(drifts)]
         if self.cycle is not None:
             every.append(parts.cycle(self.cycle, self.cycle_damping, self.cycle_variance))
@@ -320,8 +320,10 @@ class Structural(sqmc.Model, components=_names):
         spreads = np.where(changes.any(axis=0), changes.std(axis=0), 1.0)[1:]
         beta = np.linalg.lstsq(changes[:, 1:] / spreads, changes[:, 0])[0] / spreads
         variance = np.var(changes[:, 0] - changes[:, 1:] @ beta) or 1.0
-        values = {f"{part}_variance": share * variance for part, share in _SHARES.items()}
-        values["beta"] = beta[: np.size(self.beta)]
+        values: dict[str, Any] = {
+            f"{part}_variance": share * variance for part, share in _SHARES.items()
+        }
+        values["beta"] = beta[: 0 if self.regressors is None else self.regressors.shape[1]]
         if self.varying is not None:
             squares = np.nanmean(np.square(self.varying), axis=0)
             values["varying_variance"] /= np.where(squares > 0, squares, 1.0)

@@ -81,13 +81,13 @@ def seasons(periods: list[float], harmonics: list[int], variances: list[float]) 
     return parts
 
 
-def cycle(period: float, damping: float, variance: float) -> Part:
+def cycle(period: float, damping: Any, variance: Any) -> Part:
     """Return a wave that dies away, and that shocks renew."""
     matrix, stationary = damping * _rotation(1 / period), np.eye(2) * variance / (1 - damping**2)
     return Part(["cycle", "cycle_quadrature"], matrix, [variance] * 2, stationary)
 
 
-def autoregression(coefficients: Any, variance: float) -> Part:
+def autoregression(coefficients: Any, variance: Any) -> Part:
     """Return a stationary autoregression, whose covariance solves P = A P A' + Q."""
     part = _lagged("ar", coefficients, variance)
     if np.abs(np.linalg.eigvals(part.matrix)).max() >= 1:

@@ -1,10 +1,12 @@
-"""Replaces a file whole or not at all, by way of a partial one beside it."""
+"""Writes that are whole or fail aloud, and a lock for a file that is replaced many times."""
 
 import contextlib
 import errno
+import io
 import os
 import secrets
 import shutil
+import sys
 import time
 import zlib
 from collections.abc import Iterator
@@ -31,6 +33,50 @@ def write_atomically(target: str | os.PathLike[str], content: bytes) -> None:
                 file.flush()
                 os.fsync(file.fileno())
             _replace(partial, path)
+
+
+def write_out(text: str) -> None:
+    """Write all of a text to standard output, or raise."""
+    stream = sys.stdout
+    if not isinstance(getattr(stream, "buffer", None), io.FileIO):
+        stream.write(text)
+        return
+    # With no buffer, as under PYTHONUNBUFFERED, Python drops whatever a short write leaves over.
+    with open(stream.fileno(), "wb", closefd=False) as buffered:
+        buffered.write(text.replace("\n", os.linesep).encode(stream.encoding, "backslashreplace"))
+
+
+def _take_lock(lock: Path) -> int:
+    """Return an open file that the system frees if the process dies, or raise if it is held."""
+    if sys.platform == "win32":
+        return os.open(lock, os.O_CREAT | os.O_EXCL | os.O_TEMPORARY)
+    import fcntl
+
+    while True:
+        with contextlib.ExitStack() as undo, contextlib.suppress(FileNotFoundError):
+            lock.touch()
+            undo.callback(os.close, descriptor := os.open(lock, os.O_RDWR))
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            if os.path.samestat(os.fstat(descriptor), lock.stat()):  # Its holder may have left.
+                undo.pop_all()
+                return descriptor
+        lock.parent.stat()  # Raises if it is the folder that is missing.
+
+
+@contextlib.contextmanager
+def claimed(path: Path) -> Iterator[bool]:
+    """Hold a file against others who claim it. Yield False if one of them already does."""
+    lock, is_free = path.with_name(f"{_prefix(path)}.lock"), True
+    with contextlib.ExitStack() as release:
+        try:
+            release.callback(os.close, _take_lock(lock))
+            if sys.platform != "win32":
+                release.callback(lock.unlink, missing_ok=True)
+        except (BlockingIOError, FileExistsError):
+            is_free = False
+        except OSError:  # A folder that takes no writes, or no locks, is no reason to stop.
+            pass
+        yield is_free
 
 
 def prepare_to_write(path: Path) -> None:

@@ -57,6 +57,7 @@ def check_destinations(options: Namespace) -> None:
         "the data": None if options.data == "-" else options.data,
         "the model": model_file and model_file[0],
         "the --params file": options.params,
+        "the --against file": getattr(options, "against", None),
     }
     taken = {role: Path(name).expanduser() for role, name in names.items() if name}
     outputs = {

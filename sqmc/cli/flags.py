@@ -29,6 +29,7 @@ FLAG_OF = {
     "n_replicates": "--replicates",
     "n_warmup": "--warmup",
     "proposal": "--proposal",
+    "refit_every": "--refit-every",
     "starts": "--starts",
     "tol": "--tol",
     "values": "--values",

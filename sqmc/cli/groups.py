@@ -21,7 +21,7 @@ from sqmc.reading import TimeSeries
 _MOST_SHOWN = 3
 
 
-def _joined(reports: dict[str, Report], options: Namespace) -> Report:
+def joined(reports: dict[str, Report], options: Namespace) -> Report:
     """Return a long table, and the units' own JSON objects under their names."""
     first = next(iter(reports.values()))
     texts = [f"Unit {printable(unit)}: {one.text}" for unit, one in reports.items()]
@@ -78,6 +78,6 @@ def by_unit(
             return command(specification.of_unit(position), all_series[position], own, console)
 
         reports = for_each_unit(list(units), work)
-        return _joined({unit: reports[unit] for unit in units}, options)
+        return joined({unit: reports[unit] for unit in units}, options)
 
     return run

@@ -106,17 +106,24 @@ def _end_to_end(units: dict[str, TimeSeries]) -> TimeSeries:
     )
 
 
-def read_units(
-    specification: ModelSpecification, options: Namespace, console: Console
+def read_panel(
+    options: Namespace, console: Console, **keywords: Any
 ) -> tuple[dict[str, TimeSeries], TimeSeries]:
-    """Do as `read_data` does for each value of ``--group``. Return all their rows together too."""
-    width = "all" if specification.elastic else specification.observed_width()
-    keywords = _reading_flags(options) | {"covariate": specification.columns, "n_columns": width}
+    """Read a series for each value of ``--group``. Return all their rows together too."""
     with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
-        units = read_groups(options.data, options.group, **keywords)
+        units = read_groups(options.data, options.group, **_reading_flags(options), **keywords)
     whole = _end_to_end(units)
     _announce(whole, console)
     console.inform(f"They make {len(units):,} unit(s): {listed(list(map(printable, units)))}.")
+    return units, whole
+
+
+def read_units(
+    specification: ModelSpecification, options: Namespace, console: Console
+) -> tuple[dict[str, TimeSeries], TimeSeries]:
+    """Do as `read_data` does for each value of ``--group``."""
+    width = "all" if specification.elastic else specification.observed_width()
+    units, whole = read_panel(options, console, covariate=specification.columns, n_columns=width)
     specification.check_units(len(units))
     if specification.model_class is LocalLevel:
         _widen_start(specification, whole, console)
@@ -219,7 +226,8 @@ def _check_suitable(specification: ModelSpecification, model: Model, series: Tim
         raise ValueError(problem)
     problem = problem or suitability.other_transforms(specification.fitted_with, series)
     problem = problem or suitability.not_returns(model, series)
-    estimates = options.fit or "free" in options or "prior" in options
+    fits = "free" in options and getattr(options, "refit_every", True)
+    estimates = options.fit or fits or "prior" in options
     if not (problem or estimates):
         problem = suitability.far_from_defaults(model, specification.given, series)
     warn([problem] if problem else [])

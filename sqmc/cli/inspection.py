@@ -1,5 +1,6 @@
 """``sqmc read`` and ``sqmc check``, which look at the data and the model before any run."""
 
+import dataclasses
 import functools
 from argparse import Namespace
 from typing import Any
@@ -8,13 +9,15 @@ import numpy as np
 
 import sqmc
 from sqmc.cli.console import Console
-from sqmc.cli.inputs import describe_model, describe_series, load_inputs, read_file
+from sqmc.cli.groups import joined
+from sqmc.cli.inputs import describe_model, describe_series, load_inputs, read_file, read_panel
 from sqmc.cli.likelihoods import attributes
 from sqmc.cli.report import Report
 from sqmc.cli.specification import ModelSpecification
 from sqmc.cli.states import time_axis
 from sqmc.cli.tables import label_texts, printable, show_model
-from sqmc.plots.states import Band, plot_bands
+from sqmc.plots.states import Band, plot_bands, plot_units
+from sqmc.reading import TimeSeries
 from sqmc.tables import text_table
 from sqmc.wording import option
 
@@ -31,7 +34,33 @@ def _number(value: float) -> str:
 
 def read(options: Namespace, console: Console) -> Report:
     """Show what the other commands would read from a file."""
-    series = read_file(options, console, covariate=options.covariate)
+    if options.group is None:
+        return _shown(read_file(options, console, covariate=options.covariate))
+    units, whole = read_panel(options, console, covariate=options.covariate)
+    rows = [_unit_row(unit, series) for unit, series in units.items()]
+    if len(rows) > _MOST_ROWS:
+        rows[_END_ROWS:-_END_ROWS] = [["..."] * len(rows[0])]
+    header = [printable(options.group), "steps", "missing", "from", "to", *_STATISTICS]
+    lines = {unit: (series.index, series.values) for unit, series in units.items()}
+    return dataclasses.replace(
+        joined({unit: _shown(series) for unit, series in units.items()}, options),
+        text=text_table(header, rows),
+        draw=functools.partial(plot_units, lines, printable(whole.source)),
+    )
+
+
+def _statistics(values: Any) -> list[str]:
+    present = values[~np.isnan(values)]
+    return [f"{one(present):.5g}" if present.size else "NA" for one in _STATISTICS.values()]
+
+
+def _unit_row(unit: str, series: TimeSeries) -> list[str]:
+    ends = label_texts(time_axis(series.index, None, len(series))[0][[0, -1]])
+    counts = f"{len(series):,}", f"{series.n_missing:,}"
+    return [printable(unit), *counts, *ends, *_statistics(series.values)]
+
+
+def _shown(series: TimeSeries) -> Report:
     table = series.values.reshape(len(series), -1)
     columns = dict(zip(series.names, table.T, strict=True)) | dict(series.covariates)
     index, index_name = time_axis(series.index, series.index_name, len(series))
@@ -43,9 +72,7 @@ def read(options: Namespace, console: Console) -> Report:
     if is_cut:
         rows.insert(_END_ROWS, ["..."] * len(rows[0]))
     rows.append([""] * len(rows[0]))
-    present = [values[~np.isnan(values)] for values in columns.values()]
-    for name, statistic in _STATISTICS.items():
-        rows.append([name, *(f"{statistic(one):.5g}" if len(one) else "NA" for one in present)])
+    rows += map(list, zip(_STATISTICS, *map(_statistics, columns.values()), strict=True))
     bands = [Band(printable(name), values) for name, values in columns.items()]
     title = " ".join([printable(series.source), *map(option, series.transforms)])
     return Report(

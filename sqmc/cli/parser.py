@@ -76,7 +76,20 @@ def _forecast(group: Any) -> None:
     flags.add_proposal(group)
 
 
-def _fit(group: Any) -> None:
+def _backtest(group: Any) -> None:
+    flags.add_count(group, "--last", None, "how many final steps to forecast (default half)")
+    flags.add_count(group, "--horizon", 1, "steps ahead that each forecast looks")
+    text = "fit to what was known at the first forecast, and again after this many steps"
+    flags.add_count(group, "--refit-every", None, text)
+    _free(group)
+    text = "compare the scores with those in another model's backtest --json"
+    group.add_argument("--against", metavar="FILE", help=text)
+    flags.add_count(group, "-n --particles", 1024, "particles in the filter")
+    flags.add_quantiles(group)
+    flags.add_workers(group)
+
+
+def _free(group: Any) -> None:
     group.add_argument(
         "--free",
         type=flags.several(str),
@@ -84,6 +97,10 @@ def _fit(group: Any) -> None:
         metavar="NAME,NAME,...",
         help="the parameters to estimate (default all real ones that the model does not fix)",
     )
+
+
+def _fit(group: Any) -> None:
+    _free(group)
     flags.add_count(group, "-n --particles", None, "particles in each run (default as needed)")
     flags.add_count(group, "--starts", 1, "searches, the further ones from scattered values")
     text = "stop the search at its best point after this long (default 900)"
@@ -217,6 +234,14 @@ COMMANDS = {
         "every step ahead",
         "the forecast",
     ),
+    "backtest": _Command(
+        "backtests:backtest",
+        "score forecasts of the last steps, each from the data before it",
+        ["structural examples/nile.csv --last 40 --refit-every 20 --plot backtest.png"],
+        _backtest,
+        "every forecast and its scores",
+        "the data in their forecasts, and the scores",
+    ),
     "fit": _Command(
         "estimation:fit",
         "estimate parameters by maximum likelihood",
@@ -292,6 +317,8 @@ def _command_parser(name: str) -> _Parser:
         parser.set_defaults(model=None)
         text = "a column to show beside the data, untransformed; repeatable"
         parser.add_argument("--covariate", action="append", default=[], metavar="NAME", help=text)
+        text = "show one series for each value in this column"
+        parser.add_argument("--group", metavar="COLUMN", help=text)
     elif command.add_settings is None:
         text = "describe just this one: a built-in name or file.py:Class"
         parser.add_argument("model", nargs="?", metavar="MODEL", help=text)

@@ -13,7 +13,7 @@ import numpy as np
 
 from sqmc import __version__
 from sqmc.cli.console import Console
-from sqmc.files import write_atomically
+from sqmc.files import write_atomically, write_out
 from sqmc.reading import write_csv
 from sqmc.reading.dates import coarsen
 
@@ -82,9 +82,9 @@ def _print(report: Report, options: Namespace, console: Console) -> None:
     if options.json:
         facts = {"command": options.command, "version": __version__, **report.facts, **seeded}
         facts |= {"notes": console.notes, "warnings": console.warnings}
-        print(json.dumps(to_json(facts), allow_nan=False))
+        write_out(json.dumps(to_json(facts), allow_nan=False) + "\n")
     elif report.text is not None and options.out != "-":
-        print(report.text + (f"\nSeed {options.seed}" if seeded else ""))
+        write_out(report.text + (f"\nSeed {options.seed}\n" if seeded else "\n"))
     else:
         if seeded:
             console.say(f"Seed {options.seed}")

@@ -15,6 +15,7 @@ from sqmc.cli.likelihoods import attributes
 from sqmc.cli.report import Report
 from sqmc.cli.specification import ModelSpecification
 from sqmc.cli.tables import label_texts, printable, show_model, to_digits_of
+from sqmc.filtering.residual_tests import residual_tests
 from sqmc.filtering.results import Marginals, component_labels
 from sqmc.plots.residuals import autocorrelations
 from sqmc.reading import TimeSeries
@@ -68,7 +69,7 @@ def _accuracy(result: Marginals) -> str:
     if not 0 < result.accuracy < math.inf:
         return ""
     bound = math.ceil(100 * result.accuracy) / 100
-    return f"\nChecked: each mean's Monte Carlo error is under {bound:g} of its sd"
+    return f"\nChecked: each mean's Monte Carlo error should be under {bound:g} of its sd"
 
 
 def _report(
@@ -155,14 +156,20 @@ def _with_residuals(report: Report, result: Any, names: tuple[str, ...]) -> Repo
     rows = [_residual_row(*pair, report.index) for pair in zip(names, residuals.T, strict=True)]
     reach = 2 / math.sqrt(max(np.count_nonzero(~np.isnan(residuals), axis=0).min(), 1))
     labels = component_labels("residual", (), len(names))
+    tests = [residual_tests(column, None) for column in residuals.T]
+    p_values = [
+        [printable(name), *(f"{p_value:.3f}" for _, p_value in own.values())]
+        for name, own in zip(names, tests, strict=True)
+    ]
     return dataclasses.replace(
         report,
         text=f"{report.text}\n\nOne-step residuals\n{text_table(header, rows)}\n"
         f"If the model holds, the sd is near 1, and the mean and correlations within {reach:.2f} "
-        "of 0",
+        f"of 0\n\n{text_table(['p-values', *tests[0]], p_values)}",
         facts=report.facts
         | {
             "residuals": residuals,
+            "residual_tests": dict(zip(names, tests, strict=True)),
             "predictions": attributes(predictions, f"probabilities {_MARGINALS}"),
         },
         columns={

@@ -1,7 +1,6 @@
 """The user's functions of floats, compiled and kept in step with what they read."""
 
 import functools
-import inspect
 import math
 from collections.abc import Hashable
 from typing import Any, cast
@@ -15,6 +14,7 @@ from sqmc.compiler.helpers import refresh, with_compiled_helpers
 from sqmc.compiler.jit import require_compiler
 from sqmc.compiler.lifting import Function, lift
 from sqmc.compiler.staging import Value, select
+from sqmc.introspection import parameters_of
 
 
 class _Version:
@@ -48,7 +48,7 @@ def elementwise(function: Function) -> Function:
         compiled again whenever a global or helper that it uses has changed.
     """
     plain = getattr(function, "py_func", function)
-    floats = [numba.float64] * len(inspect.signature(plain).parameters)
+    floats = [numba.float64] * len(parameters_of(plain))
     versions: dict[Hashable, _Version] = {}
 
     def current() -> _Version:

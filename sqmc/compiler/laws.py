@@ -4,7 +4,6 @@ There a distribution is a plain record of its parameters. To call a method, the 
 rebuilt as the Python object, with staged values for parameters, and the Python method is run.
 """
 
-import inspect
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,7 @@ from numba.extending import lower_getattr_generic, models, register_model
 from sqmc.compiler.extension import define_attributes, define_function, define_method
 from sqmc.compiler.staging import Stage
 from sqmc.compiler.tuples import pack, shape_of, type_for, unpack
+from sqmc.introspection import parameters_of
 
 
 class LawType(types.Type):
@@ -106,7 +106,7 @@ def _position(law: LawType, name: str) -> int | None:
     """Return which argument an attribute holds, if the constructor is sure to keep it as given."""
     if hasattr(law.law_class, "__post_init__") or not law.law_class.__dataclass_params__.init:
         return None
-    parameters = inspect.signature(law.law_class).parameters
+    parameters = parameters_of(law.law_class)
     if name not in parameters:
         return None
     return list(parameters).index(name)

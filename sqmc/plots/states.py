@@ -2,7 +2,7 @@
 
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -136,4 +136,18 @@ def plot_bands(
     label_times(last, axis)
     figure.align_ylabels()
     figure.suptitle(title)
+    return figure
+
+
+def plot_units(units: Mapping[str, tuple[Any, FloatArray]], title: str) -> Any:
+    """Return a figure of a panel's first few units, each given as its index and its values."""
+    shown = list(units.items())[:MAX_PANELS]
+    figure, panels = new_panels(len(shown), height=1.4)
+    for panel, (unit, (index, values)) in zip(panels[:, 0], shown, strict=True):
+        axis = time_axis(index, len(values))
+        panel.plot(axis.positions, values, linewidth=1, marker="o", markersize=2)
+        panel.set_ylabel(textwrap.fill(unit, _LONGEST_LABEL), parse_math=False)
+        label_times(panel, axis)
+    part = f" (first {len(shown)} of {len(units):,})" if len(shown) < len(units) else ""
+    figure.suptitle(title + part, parse_math=False)
     return figure

@@ -37,15 +37,15 @@ def make_series(table: Table, source: str, options: Options, remarks: Remarks) -
         index = index.take(kept)
     numbers = np.column_stack([read_numbers(table, j, options, notes) for j in data + extra])
     check_one_series(table, index, data + extra, options, remarks)
+    check_positive(numbers[:, : len(data)], table, data, options)
+    rows = time_order(table, index, numbers, options, notes)
     for j, values in zip(data + extra, numbers.T, strict=True):
-        check_suspects(values, table, j, remarks)
+        check_suspects(values, rows, table, j, remarks)
         if j in extra and np.isnan(values).any():
             notes.append(
                 f"The covariate {table.cell(int(np.isnan(values).argmax()), j)} is missing."
             )
-    check_positive(numbers[:, : len(data)], table, data, options)
 
-    rows = time_order(table, index, numbers, options, notes)
     index = index.take(rows)
     note_gaps(index, notes)
     steps = _blank_steps(table, index.labels is not None, options, notes)

@@ -2,6 +2,7 @@
 
 import enum
 import re
+import unicodedata
 from collections import Counter
 from dataclasses import dataclass, field
 
@@ -56,6 +57,12 @@ class Grid:
     #: Every line of a text file, untouched.
     text: list[str] = field(default_factory=list)
 
+    def __post_init__(self) -> None:
+        # Cells that look the same must be the same, whatever their spaces and accents are made of.
+        for row in self.rows:
+            if not (text := "|".join(row)).isascii() or "  " in text:
+                row[:] = [type(c)(unicodedata.normalize("NFC", " ".join(c.split()))) for c in row]
+
     @property
     def unit(self) -> str:
         """What the user's editor calls a row."""
@@ -79,10 +86,8 @@ class Grid:
             )
 
 
-# Typographic and full-width signs, and the spaces and apostrophes that group thousands.
-_SIGNS = str.maketrans(
-    "\u2212\u2013\uff0d\uff0b\uff0e\uff0c\u00a0\u202f\u2009\u2019'", "---+.,     "
-)
+# Typographic and full-width signs, and the apostrophes that group thousands.
+_SIGNS = str.maketrans("\u2212\u2013\uff0d\uff0b\uff0e\uff0c\u2019'", "---+.,  ")
 _UNIT = r"(?:US|R|A|C|HK|NZ)?[$€£¥₹₩₽%]|USD|EUR|GBP|JPY|CHF"
 _DRESSED = re.compile(
     rf"(?P<open>\()?(?P<sign>[-+])? ?(?P<before>{_UNIT})? ?(?P<inner>[-(])?"
@@ -99,8 +104,8 @@ SPELLINGS = {
     ",": re.compile(rf"(?:(?:\d+|[1-9]\d{{0,2}}(?:[. ]\d{{3}})+)(?:,\d+)?|,\d+){_EXPONENT}"),
 }
 PLAIN_NUMBER = re.compile(r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?")
-#: In columns of fixed width, a minus sign may take the only space before a number.
-RUN_TOGETHER = re.compile(r"-?(?:\d*\.)?\d+(?:-\d*\.\d+|-\d{3,})+")
+#: In columns of fixed width, a minus sign or a row of stars may take the only space between two.
+RUN_TOGETHER = re.compile(r"-?(?:\d*\.)?\d+(?:-\d*\.\d+|-\d{3,}|\*{3,})+|\*{5,}")
 YEAR = re.compile(r"(?:1[5-9]|2[01])[0-9][0-9]")
 _RULE = re.compile(r"[-=_+:|~\u2014\u2500]{3,}")
 #: Statistical offices put letters after a value, such as p for provisional and e for estimated.

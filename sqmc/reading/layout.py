@@ -34,6 +34,7 @@ _SUMMARY = re.compile(
 )
 #: Words and then a year, which a separator has cut off: "Source: ONS, 2021".
 _CREDIT = re.compile(r"[^\d, ]+ [^\d,]\D*, (?:19|20)\d\d\.?")
+_REMARK = re.compile(r".*\d.*\n\D*")
 _DAMAGED = re.compile(
     r"=.*|(?:[-+<>~≈*(\[']|(?:about|approx|around|circa|ca|est)\b)?[. ]*\d\S*(?: \S+)?"
     r"|\S+ [-+]?\d+[.,]\d+|[-+]?\d+(?:[.,]\d+ | +#).*|[-?*\u2013\u2014]{1,2}",
@@ -71,7 +72,7 @@ def find_table(grid: Grid, header: bool | None, options: Options, notes: list[st
     start = heading.rows[-1] + 1 if heading.rows else (body[0] if above else 0)
     stop = body[-1] + 1 if below else len(grid.rows)
     blanks = _blanks(grid, range(start, stop), body, heading, header)
-    columns = _columns(grid, body, shape, len(heading.names))
+    columns = _columns(grid, body, shape, len(heading.names), notes)
     pad = [""] * len(columns)
     return Table(
         columns=columns,
@@ -255,26 +256,32 @@ def _counts_columns(cells: list[str], corner: str) -> bool:
     return not corner and cells == [str(j) for j in range(len(cells))]
 
 
-def _columns(grid: Grid, body: list[int], shape: _Shape, n_names: int) -> list[list[str]]:
+def _columns(
+    grid: Grid, body: list[int], shape: _Shape, n_names: int, notes: list[str]
+) -> list[list[str]]:
     """Transpose the body, refusing a row whose cells may have slipped into other columns."""
     width = max(shape.width, n_names)
     used = max(j + 1 for j, kind in enumerate(shape.kinds) if kind is not Kind.MISSING)
     needed = max((j + 1 for j, kind in enumerate(shape.kinds) if kind is Kind.NUMBER), default=0)
-    rows = []
-    for i in body:
-        row = grid.rows[i]
-        if len(row) != shape.width:
-            only_date = len(row) == 1 and kind_of(row[0], shape.missing) is Kind.DATE
-            spilled = Kind.NUMBER in shape.classify(row[used:]) and len(row) > shape.width
-            if any(row[width:]) or spilled or (len(row) < needed and not only_date):
-                raise ValueError(
-                    f"Line {grid.lines[i]} has {count(len(row), 'cell')} where most have "
-                    f"{shape.width}: {show(grid.text_of(i))}. Write NA for a missing value and "
-                    f"quote numbers that hold the separator. {spell('separator')} sets the "
-                    f"separator; {spell('skip_rows')} and {spell('skip_footer')} leave out lines "
-                    "around the table."
-                )
-        rows.append(row if len(row) == width else (row + [""] * width)[:width])
+    # One short row is damage, but several are how the file leaves out its last empty cells.
+    omits = not grid.is_spaced and sum(len(grid.rows[i]) < n_names for i in body) > 1
+    uneven = [i for i in body if len(grid.rows[i]) != shape.width]
+    for i, row in ((i, grid.rows[i]) for i in uneven):
+        is_short = len(row) < needed and shape.classify(row) != [Kind.DATE]
+        # Words after a whole row are a remark on it, unless they may be the rest of a name.
+        is_remark = shape.is_clean(i) and _REMARK.fullmatch("\n".join(row[width - 1 :]))
+        spilled = Kind.NUMBER in shape.classify(row[used:]) and len(row) > shape.width
+        if spilled or (any(row[width:]) and not is_remark) or (is_short and not omits):
+            raise ValueError(
+                f"Line {grid.lines[i]} has {count(len(row), 'cell')} where most have "
+                f"{shape.width}: {show(grid.text_of(i))}. Write NA for a missing value and quote "
+                f"numbers that hold the separator, which {spell('separator')} sets. If the line "
+                f"holds no data, {spell('skip_rows')} or {spell('skip_footer')} leaves it out."
+            )
+        note = "Read short rows' last cells as missing" if is_short else "Dropped words after rows"
+        if (is_short or any(row[width:])) and not any(own.startswith(note) for own in notes):
+            notes.append(f"{note}, from {grid.unit} {grid.lines[i]}: {show(grid.text_of(i))}.")
+    rows = [grid.rows[i] + [""] * (width - len(grid.rows[i])) for i in body]
     columns = [[row[j] for row in rows] for j in range(width)]
     while len(columns) > max(1, n_names) and not any(columns[-1]):
         columns.pop()

@@ -5,20 +5,8 @@ import re
 #: Names that mean time whatever the column holds.
 DATE_NAMES = frozenset(
     {"date", "dates", "datetime", "timestamp", "datum", "fecha", "dato", "yyyymmdd", "yyyymm"}
-    | {
-        "yearmonth",
-        "timeperiod",
-        "yearweek",
-        "julday",
-        "julianday",
-        "julian",
-        "mjd",
-        "unix",
-        "unixtime",
-        "日期",
-        "日付",
-        "дата",
-    }
+    | {"yearmonth", "timeperiod", "yearweek", "julday", "julianday", "julian", "mjd", "unix"}
+    | {"unixtime", "日期", "日付", "дата"}
 )
 #: Parts of a date, largest first.
 CALENDAR_NAMES = {

@@ -15,7 +15,7 @@ Selector: TypeAlias = str | int
 
 MISSING_MARKS = frozenset(
     {"", ".", "..", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none"}
-    | {":", "***", "****"}
+    | {":", *("*" * width for width in range(3, 13))}
 )
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 #: From the coarsest to the finest.

@@ -10,14 +10,14 @@ from numpy.typing import NDArray
 from .cells import MONTH_NAME, YEAR, Kind, column_kind
 from .indexing import Index
 from .messages import Remarks, count, spell
-from .names import names_stamp, names_time
+from .names import calendar_part, names_stamp, names_time
 from .options import FREQUENCIES, Options
 from .table import Table
 
 _ISO_TIME = re.compile(r"\d{4}(-\d\d(-\d\d([T ]\d\d(:\d\d(:\d\d(\.\d{1,6})?)?)?)?)?)?")
-#: How each frequency is written, with its year or in a column beside one. M13 is a year's mean.
+#: How each frequency is written, with its year or in a column beside one. Month 13 is the year.
 _PERIODS = {
-    "year": rf"{YEAR.pattern}|m13|q05|annual|year",
+    "year": rf"(?![0-9]{{2}}12[-/]13){YEAR.pattern}(?:(?:[-/]|[- ]?m)?13)?|m13|q05|annual|year",
     "quarter": r"(?:\d{4}[-: ]?)?q0?[1-4]|q[1-4][-/ ]?\d{4}",
     "month": rf"{YEAR.pattern}(?:[-/]|[- ]?m)?(?:0[1-9]|1[0-2])|(?:\d{{4}})?m(?:0?[1-9]|1[0-2])"
     rf"|(?:\d{{4}}[- ])?{MONTH_NAME}|{MONTH_NAME}[- ]\d{{4}}",
@@ -40,7 +40,10 @@ def keep_frequency(table: Table, options: Options, remarks: Remarks) -> Table:
             and cells[0][0].isdigit()
         ):
             continue  # Nothing is coarser than a day.
-        matches = {cell: _PERIOD.fullmatch(cell) for cell in set(cells)}
+        # Beside a year, a bare number is of the part that the column is named for.
+        part = calendar_part(table.names[j]) if "year" in map(calendar_part, table.names) else ""
+        mark = "w" * ("week" in table.names[j].lower()) or "m" * (part == "month")
+        matches = {c: _PERIOD.fullmatch(mark * c.isdecimal() + c) for c in set(cells)}
         found = [match.lastgroup for match in map(matches.get, cells) if match]
         if len(found) < len(cells):
             continue

@@ -50,32 +50,31 @@ def split_text(text: str, options: Options) -> Grid:
     if separator is None:
         separator = _find_separator(kept, options)
     if separator == WHITESPACE:
-        check_size(n_cells=_count_words(text))
+        check_size(
+            n_cells=sum(len(text[i : i + CHUNK].split()) for i in range(0, len(text), CHUNK))
+        )
     elif separator != ONE_COLUMN:
         check_size(n_cells=text.count(separator) + len(kept))
     if separator in (WHITESPACE, ONE_COLUMN) or '"' not in text:
         rows = [_split_line(line, separator) for line in kept]
-        if separator == WHITESPACE and re.search(r"\d-(?:\d*\.|\d{3})", text):
+        if separator == WHITESPACE and re.search(r"\d-(?:\d*\.|\d{3})|\*{3}", text):
             _part_numbers(rows, kept)
         return Grid(rows, list(range(start + 1, start + len(kept) + 1)), separator, lines)
     return Grid(*_split_quoted(kept, start, separator, options), separator, lines)
 
 
 def _part_numbers(rows: list[list[str]], lines: list[str]) -> None:
-    """Split ``2.8-999.9`` in place, if another line as long shows that it is no range."""
-    shapes = {
-        (len(line.rstrip()), len(row))
-        for line, row in zip(lines, rows, strict=True)
-        if row and PLAIN_NUMBER.fullmatch(row[-1]) and not is_comment(row)
-    }
+    """Split cells that touch, as in ``2.8-999.9``, where the fullest line as long has its own."""
+    ends: dict[int, list[int]] = {}
     for line, row in zip(lines, rows, strict=True):
-        parts = [re.findall("-?[^-]+", c) if RUN_TOGETHER.fullmatch(c) else [c] for c in row]
-        if (len(line.rstrip()), sum(map(len, parts))) in shapes:
-            row[:] = [cell for cells in parts for cell in cells]
-
-
-def _count_words(text: str) -> int:
-    return sum(len(text[i : i + CHUNK].split()) for i in range(0, len(text), CHUNK))
+        if len(row) > len(ends.get(len(line.rstrip()), ())) and PLAIN_NUMBER.fullmatch(row[-1]):
+            ends[len(line.rstrip())] = [word.end() for word in _TOKEN.finditer(line)]
+    for line, row in zip(lines, rows, strict=True):
+        cuts = ends.get(len(line.rstrip()), [])
+        if len(cuts) > len(row) and all(line[cut] in " -*" for cut in cuts[:-1]):
+            cells = [line[a:b].strip() for a, b in pairwise([0, *cuts])]
+            if all(cell in cells or RUN_TOGETHER.fullmatch(cell) for cell in row):
+                row[:] = cells
 
 
 def _split_line(line: str, separator: str) -> list[str]:

@@ -1,6 +1,7 @@
 """Values that look like something other than data: codes for a missing value, and totals."""
 
 import re
+from typing import Any
 
 import numpy as np
 
@@ -26,27 +27,28 @@ _FEWEST_SUMMED = 5
 _ROUNDING = 1e-9
 
 
-def check_suspects(values: FloatArray, table: Table, column: int, remarks: Remarks) -> None:
+def check_suspects(values: FloatArray, rows: Any, table: Table, j: int, remarks: Remarks) -> None:
     """Warn of each likely code for a missing value, and note a last row that sums the others."""
     present = values[~np.isnan(values)]
-    with np.errstate(all="ignore"):
-        codes = _sentinels(present)
+    timed = values[rows][~np.isnan(values[rows])]
+    with np.errstate(all="ignore"):  # Counts are often zero until something starts.
+        codes = _sentinels(timed if np.any(timed % 1) else np.trim_zeros(timed, "f"))
         n_summed = np.count_nonzero(present[:-1])
         is_sum = n_summed >= _FEWEST_SUMMED and np.isclose(
             present[:-1].sum(), values[-1], _ROUNDING, 0
         )
     for code in codes:
-        rows = np.flatnonzero(values == code)
+        places = np.flatnonzero(values == code)
         rest = present[~np.isin(present, codes)]
         remarks.warnings.append(
-            f"{table.cell(int(rows[0]), column)} was read as a number in "
-            f"{count(len(rows), 'row')}, though the other values run from {rest.min():g} to "
+            f"{table.cell(int(places[0]), j)} was read as a number in "
+            f"{count(len(places), 'row')}, though the other values run from {rest.min():g} to "
             f"{rest.max():g}. If it marks a missing value, use "
             f"{spell('missing', int(code) if code.is_integer() and abs(code) < 2**53 else code)}."
         )
     if is_sum and abs(values[-1]) > np.abs(present[:-1]).max():
         remarks.notes.append(
-            f"{table.cell(len(values) - 1, column)} is the sum of the values above it. If it is a "
+            f"{table.cell(len(values) - 1, j)} is the sum of the values above it. If it is a "
             f"total, use {spell('skip_footer', 1)}."
         )
 

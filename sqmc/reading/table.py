@@ -1,5 +1,6 @@
 """The table found in a file: its columns of text, with their names and line numbers."""
 
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
@@ -133,8 +134,6 @@ class Table:
 
 def fold(name: str) -> str:
     """Make texts equal that differ only in case, spacing or the coding of accents."""
-    import unicodedata
-
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 

@@ -2,14 +2,13 @@
 
 import os
 import re
-import sys
 from collections.abc import Mapping
 from typing import IO, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from sqmc.files import write_atomically
+from sqmc.files import write_atomically, write_out
 
 from .dates import coarsen
 
@@ -52,7 +51,7 @@ def write_csv(
     texts = [[_text(name), *_texts(name, values)] for name, values in named]
     content = "".join(",".join(row) + "\n" for row in zip(*texts, strict=True))
     if target == "-":
-        sys.stdout.write(content)
+        write_out(content)
     elif isinstance(target, str | os.PathLike):
         write_atomically(target, content.encode())
     elif hasattr(target, "write"):

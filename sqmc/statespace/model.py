@@ -2,13 +2,13 @@
 
 import dataclasses
 import difflib
-import inspect
 from collections.abc import Callable, Iterable
 from typing import Any, Self, dataclass_transform
 
 import numpy as np
 
 from sqmc.arguments import FloatArray, RandomSource
+from sqmc.introspection import annotations_of
 from sqmc.statespace.columns import note_columns
 from sqmc.statespace.parameters import (
     convert_field,
@@ -69,7 +69,7 @@ class Model:
     ) -> None:
         super().__init_subclass__(**keywords)
         declare_options(cls, components, reset, starts_before)
-        annotations = dict(inspect.get_annotations(cls))
+        annotations = annotations_of(cls)
         inherited = {
             name: field
             for base in reversed(cls.__mro__[1:])

@@ -1,7 +1,6 @@
 """Finds a model's dimensions and abilities by calling its methods once in Python."""
 
 import contextlib
-import inspect
 import math
 import numbers
 from collections.abc import Hashable
@@ -14,6 +13,7 @@ from sqmc.compiler.lifting import Recorded
 from sqmc.distributions import Distribution, Independent, PointMass
 from sqmc.distributions.vectors import as_model_law, on_particles
 from sqmc.errors import ModelError, index_error
+from sqmc.introspection import parameters_of
 from sqmc.statespace.compilation.particle_arrays import Batch
 from sqmc.statespace.compilation.uniforms import NotAVectorError, Uniforms, UniformUse
 from sqmc.statespace.stepping import MAX_UNIFORMS, Steps, options_of, steps_of
@@ -157,7 +157,7 @@ def _arity(model: Any, name: str) -> int | None:
         if name == "transition":
             forms += f", or {_FORMS['substep'][4]}"
         raise ModelError(f"{type(model).__name__} has no {name} method. Define {forms}.")
-    parameters = inspect.signature(method).parameters.values()
+    parameters = parameters_of(method).values()
     required = sum(item.default is item.empty for item in parameters)
     names = [item.name for item in parameters]
     swapped = "t" in names[1:required] or (name == "observation" and "y" in names[:required])

@@ -37,6 +37,9 @@ CASES = {
     "coded days": (np.array([20240226, 20240227, 20240228]), [20240229, 20240301]),
     "a plain count": (np.arange(199_998, 200_003), [200_003, 200_004]),
     "years": (np.array([2010, 2011, 2012], np.uint16), [2013, 2014]),
+    "months after a point": (np.array([2020.10, 2020.11, 2020.12]), [2021.01, 2021.02]),
+    "quarters after a point": (np.array([2019.4, 2020.1, 2020.2, 2020.3]), [2020.4, 2021.1]),
+    "decimal years": (np.array([2020.25, 2020.5, 2020.75]), [2021.0, 2021.25]),
     "fractions": (np.array([0.1, 0.2, 0.3]), [0.4, 0.5]),
     "trading days": (TRADING, dates("2024-01-05", "2024-01-08")),
     "the middle of each month": (

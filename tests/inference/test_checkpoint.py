@@ -229,14 +229,27 @@ def test_a_path_that_cannot_be_written_fails_before_any_work(model, tmp_path, mo
         run(model, tmp_path)
 
 
-def test_a_failed_write_leaves_the_old_file(model, path, monkeypatch):
+@pytest.mark.parametrize("second", [sqmc.pmmh, sqmc.posterior])
+def test_a_second_sampler_is_refused_until_the_first_ends(model, path, monkeypatch, second):
+    def meanwhile(*arguments):
+        with pytest.raises(ValueError, match="in use by another run"):
+            second(model, Y, PRIORS, checkpoint=path)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patched, pytest.raises(KeyboardInterrupt):
+        patched.setattr(checkpoint.Checkpoint, "load", meanwhile)
+        run(model, path)
+    assert run(model, path).loglik.shape == (2, 20)
+
+
+def test_a_failed_write_keeps_the_draws_and_the_old_file(model, path, monkeypatch):
     def full(descriptor):
         raise OSError("No space left on device")
 
     before = path.read_bytes()
     monkeypatch.setattr(os, "fsync", full)
-    with pytest.raises(OSError, match="No space"):
-        run(model, path, n_draws=30)
+    with pytest.warns(sqmc.ReliabilityWarning, match="could not be saved: No space"):
+        assert run(model, path, n_draws=30).loglik.shape == (2, 30)
     assert path.read_bytes() == before and list(path.parent.iterdir()) == [path]
 
 

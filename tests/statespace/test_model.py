@@ -1,5 +1,6 @@
 import dataclasses
 import pickle
+import sys
 
 import numpy as np
 import pytest
@@ -7,6 +8,7 @@ from scipy import stats
 
 import sqmc
 from sqmc import models
+from sqmc.distributions import Normal
 from tests.cases import SIGMAS, Autoregression, Driven, SeesPrevious, Simulated, linear_gaussian
 
 
@@ -94,3 +96,23 @@ def test_simulate_shapes_and_seeds():
     assert not np.array_equal(model.simulate(9, rng=4), model.simulate(9, rng=5))
     with pytest.raises(ValueError, match="n_steps must be at least 1"):
         model.simulate(0)
+
+
+@pytest.mark.skipif(sys.version_info < (3, 14), reason="annotations are worked out at once")
+def test_an_annotation_may_name_what_only_a_type_checker_imports():
+    class Typed(sqmc.Model):
+        scales: NDArray[np.float64] = (1.0, 2.0)  # noqa: F821
+        spare: ArrayLike | None = None  # noqa: F821
+        mean: float = 1
+
+        def initial(self) -> Law:  # noqa: F821
+            return Normal(self.mean, self.scales[0])
+
+        def transition(self, t: int, x: State) -> Law:  # noqa: F821
+            return Normal(x, self.scales[0])
+
+        def observation(self, t: int, x: State) -> Law:  # noqa: F821
+            return Normal(x, self.scales[1])
+
+    assert type(Typed().mean) is float and Typed().spare is None
+    assert Typed().simulate(3, rng=1)[1].shape == (3,)

@@ -117,6 +117,11 @@ def _continued(index: Labels, horizon: int) -> Any:
         may_be_coded = labels.min() >= 10 * _FIRST_YEAR
         if may_be_coded and (future := _next_coded(labels, horizon)) is not None:
             return future
+    for base in (10, 100) if labels.dtype.kind == "f" else ():  # Quarter 2023.4, or month 2023.12.
+        codes = np.round(base * labels)
+        is_coded = np.allclose(codes / base, labels, rtol=1e-12) and 1 in np.diff(codes)
+        if is_coded and (future := _next_coded(codes.astype(np.int64), horizon)) is not None:
+            return future / base
     if labels.dtype.kind in "ifm":
         gap = _even_gap(labels)
         return None if gap is None else labels[-1] + gap * ahead

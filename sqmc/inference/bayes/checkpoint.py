@@ -4,6 +4,7 @@ A file is a title line with the version, a line of JSON, the arrays that the JSO
 little-endian doubles, and the SHA-256 of all that. Reading one runs no code.
 """
 
+import functools
 import hashlib
 import json
 import math
@@ -12,13 +13,14 @@ import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
 from sqmc.arguments import FloatArray
 from sqmc.compiler.digest import digest
-from sqmc.files import prepare_to_write, write_atomically
+from sqmc.errors import warn
+from sqmc.files import claimed, prepare_to_write, write_atomically
 from sqmc.inference.bayes.priors import Prior
 from sqmc.inference.objective import Objective
 from sqmc.statespace.model import field_values
@@ -34,6 +36,7 @@ _PARAMETERS = "the model's parameters"
 _ADVICE = "The file is unchanged. To start afresh, delete it or give another checkpoint path."
 
 State = TypeVar("State")
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class Contents(NamedTuple):
@@ -75,6 +78,26 @@ def _arrays(header: dict[str, Any], numbers: bytes) -> dict[str, FloatArray]:
     return arrays
 
 
+def claims_checkpoint(function: Function) -> Function:
+    """Let one call at a time use the file that a function takes as ``checkpoint``."""
+
+    @functools.wraps(function)
+    def alone(*arguments: Any, **options: Any) -> Any:
+        given = options.get("checkpoint")
+        path = Path(given).expanduser().resolve() if isinstance(given, str | os.PathLike) else None
+        if path is None or not path.name:
+            return function(*arguments, **options)
+        with claimed(path) as is_free:
+            if not is_free:
+                raise ValueError(
+                    f"The checkpoint {path} is in use by another run. Wait for that to end, or "
+                    "give another checkpoint path."
+                )
+            return function(*arguments, **options)
+
+    return cast(Function, alone)
+
+
 class Checkpoint:
     """The file that belongs to one sampler, "pmmh" or "posterior", on one problem."""
 
@@ -90,7 +113,7 @@ class Checkpoint:
         self._fingerprint = _fingerprint(objective, prior)
         self._sampler, self._model = sampler, objective.estimator.model
         self._title = f"sqmc {sampler} checkpoint ".encode()
-        self._next_save = 0.0
+        self._next_save, self._has_failed = 0.0, False
 
     def _refusal(self, reason: str) -> ValueError:
         return ValueError(f"The checkpoint {self.path} {reason}. {_ADVICE}")
@@ -174,5 +197,13 @@ class Checkpoint:
         parts = [self._title + b"%d\n" % _VERSION, json.dumps(header).encode(), b"\n"]
         parts += [array.astype("<f8").tobytes() for array in contents.arrays.values()]
         content = b"".join(parts)
-        write_atomically(self.path, content + hashlib.sha256(content).digest())
+        try:
+            write_atomically(self.path, content + hashlib.sha256(content).digest())
+        except OSError as error:  # The work in memory is worth more than its copy.
+            message = (
+                f"The checkpoint {self.path} could not be saved: {error.strerror}. The run goes "
+                "on, and the file keeps its last whole state, so store the result elsewhere."
+            )
+            warn([] if self._has_failed else [message])
+            self._has_failed = True
         self._next_save = began + _SAVE_SPACING * (time.monotonic() - began)

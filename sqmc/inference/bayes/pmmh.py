@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from sqmc.arguments import FloatArray, RandomSource, check_count, check_memory, draw_seed
 from sqmc.errors import warn
 from sqmc.inference.bayes.chains import LOGLIK, POINT, SOURCE, MetropolisHastings, SamplerState
-from sqmc.inference.bayes.checkpoint import Checkpoint
+from sqmc.inference.bayes.checkpoint import Checkpoint, claims_checkpoint
 from sqmc.inference.bayes.marginals import prior_curves
 from sqmc.inference.bayes.pmmh_result import PMMHResult, convergence_warnings
 from sqmc.inference.bayes.priors import Prior
@@ -105,6 +105,7 @@ def _path(
     return rule.path(rows[chain, place], chain, int(iterations[place]))
 
 
+@claims_checkpoint
 def pmmh(
     model: Model,
     y: ArrayLike | Panel,

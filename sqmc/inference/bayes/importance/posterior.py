@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from sqmc.arguments import RandomSource, check_count, check_memory, draw_seed
 from sqmc.errors import warn
-from sqmc.inference.bayes.checkpoint import Checkpoint
+from sqmc.inference.bayes.checkpoint import Checkpoint, claims_checkpoint
 from sqmc.inference.bayes.importance import sampler as streams
 from sqmc.inference.bayes.importance.report import summarise
 from sqmc.inference.bayes.importance.result import PosteriorResult
@@ -36,6 +36,7 @@ from sqmc.statespace.panel import Panel
 _BYTES_AN_ENTRY = 400
 
 
+@claims_checkpoint
 def posterior(
     model: Model,
     y: ArrayLike | Panel,
