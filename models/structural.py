@@ -237,7 +237,7 @@ class Structural(sqmc.Model, components=_names):
     def _seasons(self) -> list[parts.Part]:
         if not np.any(self.period):
             return []
-        given = np.atleast_1d(self.period), self.harmonics, self.seasonal_variance
+        given: Any = np.atleast_1d(self.period), self.harmonics, self.seasonal_variance
         periods, harmonics, variances = (own.tolist() for own in np.broadcast_arrays(*given))
         return parts.seasons(periods, list(map(int, harmonics)), variances)
 

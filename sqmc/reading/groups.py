@@ -2,7 +2,7 @@
 
 import difflib
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -34,13 +34,9 @@ def keep_matching(table: Table, options: Options) -> Table:
     return table
 
 
-def _as_number(text: str) -> float | str:
-    return float(text) if PLAIN_NUMBER.fullmatch(text) else text
-
-
 def _matches(table: Table, column: int, present: list[str], value: str) -> list[str]:
     """The cells that are this value: to the letter, or else in another case, or as a number."""
-    readings: tuple[Callable[[str], Any], ...] = (str, fold, _as_number)
+    readings: Any = str, fold, lambda text: float(text) if PLAIN_NUMBER.fullmatch(text) else text
     for read in readings:
         if found := [cell for cell in present if read(cell) == read(value)]:
             return found
