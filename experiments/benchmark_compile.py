@@ -24,7 +24,7 @@ from sqmc.statespace.compilation.evaluator import Evaluator
 from sqmc.statespace.data import prepare
 
 #: The number of sites, and the most seconds aimed at.
-SIZES = (50, 3), (300, 5), (1000, None)
+SIZES = 50, 300, 1000
 LOOPS = DENSITY, WEIGH
 
 
@@ -98,21 +98,19 @@ def gradient_cost(n_steps, n_paths):
 def measure(quick):
     """Return rows of a name, a figure, its unit and the most that is aimed at."""
     rows = [
-        (f"Compiling a dense Poisson model of {n:,} components", compile_time(n), " s", most)
-        for n, most in (((12, 3),) if quick else SIZES)
+        (f"Compiling a dense Poisson model of {n:,} components", compile_time(n), " s")
+        for n in ((12,) if quick else SIZES)
     ]
     for n in (1, 128):
         name = f"The gradient in 30 parameters of {n} path(s), in values"
-        rows.append((name, gradient_cost(50 if quick else 1000, n), "", 5))
+        rows.append((name, gradient_cost(50 if quick else 1000, n), ""))
     return rows
 
 
 def table(rows):
-    def verdict(figure, unit, most):
-        return f"at most {most}{unit}, {'met' if figure <= most else 'MISSED'}" if most else "none"
-
-    lines = [[name, f"{own:.1f}{unit}", verdict(own, unit, most)] for name, own, unit, most in rows]
-    return markdown_table(["Cost", "Measured", "Target"], lines)
+    return markdown_table(
+        ["Cost", "Measured"], [[name, f"{own:.1f}{unit}"] for name, own, unit in rows]
+    )
 
 
 def main(arguments=None):

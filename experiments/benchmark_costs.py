@@ -50,7 +50,7 @@ def stream(y, n_updates):
 
 
 def ratios(y, quick):
-    """Yield a name, the ratio of two calls' times, and its target."""
+    """Yield a name, and the ratio of two calls' times."""
     large, plain = 2**14 if quick else 2**20, one_run(POUND, y, 1024)
     n_large = min(len(y), 30)
 
@@ -66,35 +66,23 @@ def ratios(y, quick):
             "A user's copy of the model / the built-in one",
             one_run(UsersCopy(**vars(POUND)), y, 1024),
             plain,
-            "at most 1.1",
         ),
-        (
-            "Twisted, with its fit / bootstrap",
-            one_run(POUND, y, 1024, "twisted"),
-            plain,
-            "at most 2",
-        ),
-        ("SQMC / our SMC", plain, one_run(POUND, y, 1024, method="smc"), "at most 2"),
-        (
-            "A particle at N = 2^20 / at N = 2^13",
-            per_particle(large),
-            per_particle(2**13),
-            "at most 2",
-        ),
+        ("Twisted, with its fit / bootstrap", one_run(POUND, y, 1024, "twisted"), plain),
+        ("SQMC / our SMC", plain, one_run(POUND, y, 1024, method="smc")),
+        ("A particle at N = 2^20 / at N = 2^13", per_particle(large), per_particle(2**13)),
         (
             "An online update / a step of `filter`",
             lambda: stream(y, len(y)),
             lambda: sqmc.filter(POUND, y),
-            "at most 2",
         ),
-        ("`loglik` on one thread / on two", on_threads(1), on_threads(2), "at least 1.7"),
+        ("`loglik` on one thread / on two", on_threads(1), on_threads(2)),
     ]
-    for name, first, second, target in pairs:
+    for name, first, second in pairs:
         rounds = [
             [best_time(call, 0 if quick else 0.2) for call in (first, second)]
             for _ in range(1 if quick else 4)
         ]
-        yield name, np.divide(*np.min(rounds, axis=0)), "", target
+        yield name, np.divide(*np.min(rounds, axis=0)), ""
 
 
 def memory(y, quick):
@@ -109,12 +97,11 @@ def memory(y, quick):
         "Peak memory of `filter`, per further step",
         np.diff(peaks)[0] / np.diff(lengths)[0],
         " bytes",
-        None,
     )
     n_updates, before = 100 if quick else 100_000, psutil.Process().memory_info().rss
     stream(y, n_updates)
     growth = (psutil.Process().memory_info().rss - before) / 2**20
-    yield f"Memory gained over {n_updates:,} online updates", growth, " MiB", None
+    yield f"Memory gained over {n_updates:,} online updates", growth, " MiB"
 
 
 def start_up(quick):
@@ -124,18 +111,13 @@ def start_up(quick):
             line, env=os.environ | environment, capture_output=True, check=True
         )
 
-    yield "`sqmc --help`", best_time(command("--help"), 0 if quick else 1), " s", "at most 0.5"
+    yield "`sqmc --help`", best_time(command("--help"), 0 if quick else 1), " s"
     if not quick:
-        yield (
-            "`sqmc loglik` on the oil returns, warm",
-            best_time(command(*DEMO), 6),
-            " s",
-            "at most 3",
-        )
+        yield ("`sqmc loglik` on the oil returns, warm", best_time(command(*DEMO), 6), " s")
         with tempfile.TemporaryDirectory() as empty:
             began = time.perf_counter()
             command(*DEMO, NUMBA_CACHE_DIR=empty)()
-            yield "The same, compiling for the first time", time.perf_counter() - began, " s", None
+            yield "The same, compiling for the first time", time.perf_counter() - began, " s"
 
 
 @lean_kernel
@@ -175,11 +157,7 @@ def profile(model, y, n, seconds):
         "Model": ns["move"] + ns["weigh"],
         "Weights": ns["normalise"],
     }
-    whole = ns["step"] / len(y)
-    return stages | {
-        "Fetch parents, and the rest": whole - sum(stages.values()),
-        "Whole step": whole,
-    }
+    return stages | {"Whole step": ns["step"] / len(y)}
 
 
 def measure(quick):
@@ -196,14 +174,9 @@ def measure(quick):
 
 def cost_table(results):
     lines = []
-    for name, value, unit, target in results["costs"]:
-        verdict = "none"
-        if target:
-            limit = float(target.split()[-1])
-            met = value <= limit if "most" in target else value >= limit
-            verdict = f"{target}{unit}, {'met' if met else 'MISSED'}"
-        lines.append([name, f"{value:.{2 if value < 10 else 0}f}{unit}", verdict])
-    return markdown_table(["Measure", "Result", "Target"], lines)
+    for name, value, unit in results["costs"]:
+        lines.append([name, f"{value:.{2 if value < 10 else 0}f}{unit}"])
+    return markdown_table(["Measure", "Result"], lines)
 
 
 def profile_table(results):

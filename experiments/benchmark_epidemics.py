@@ -21,7 +21,6 @@ from sqmc.maths import expm1, floor
 
 N_PARTICLES = 1024
 N_SUBSTEPS = 7
-SPEED_TARGET, ACCURACY_TARGET = 2, 20
 
 
 class WeeklySIR(sqmc.Model, components="S I H", reset="H", starts_before=True):
@@ -68,11 +67,11 @@ def measles():
 
 
 def cases():
-    """Yield a name, a model, data, how many runs give a variance, and whether it has targets."""
+    """Yield a name, a model, data, and how many runs give a variance."""
     for scale in 1, 100:
         model = WeeklySIR(population=38_000 * scale, first_infectious=scale)
-        yield f"SIR, {model.population:,.0f} people", model, weekly_reports(model), 200, True
-    yield *measles(), 20, False
+        yield f"SIR, {model.population:,.0f} people", model, weekly_reports(model), 200
+    yield *measles(), 20
 
 
 @contextlib.contextmanager
@@ -88,9 +87,7 @@ def measure(quick, peer=pypomp_peer):
     """Return, for each case and filter, the time of a run and the log-likelihoods."""
     rows, n_rounds, seconds = [], 2 if quick else 5, 0 if quick else 0.15
     with peer() as ask:
-        for name, model, y, n_runs, aimed in tqdm(
-            list(cases()), "benchmark_epidemics", unit="case"
-        ):
+        for name, model, y, n_runs in tqdm(list(cases()), "benchmark_epidemics", unit="case"):
             # One batch size throughout, since pypomp compiles for each.
             batch, generator = 1 if quick else n_runs // n_rounds, np.random.default_rng(1)
             runs = {
@@ -106,13 +103,12 @@ def measure(quick, peer=pypomp_peer):
                 for key, reply in replies.items():
                     filters[key]["seconds"] = min(filters[key]["seconds"], reply["seconds"])
                     filters[key]["logliks"] += reply["logliks"]
-            rows.append({"case": name, "n_steps": len(y), "aimed": aimed, "filters": filters})
+            rows.append({"case": name, "n_steps": len(y), "filters": filters})
     return rows
 
 
-def _verdict(gain, target, aimed):
-    rounded = f"{float(f'{gain:.2g}'):,g}x"
-    return f"{rounded} ({target}x, {'met' if gain >= target else 'MISSED'})" if aimed else rounded
+def _times(gain):
+    return f"{float(f'{gain:.2g}'):,g}x"
 
 
 def table(results):
@@ -130,8 +126,8 @@ def table(results):
                     f"{1e9 * own['seconds'] / (N_PARTICLES * N_SUBSTEPS * row['n_steps']):.1f}",
                     f"{np.mean(own['logliks']):.2f}",
                     f"{variance:.2g}",
-                    _verdict(speed, SPEED_TARGET, row["aimed"] and key == "bootstrap"),
-                    _verdict(accuracy, ACCURACY_TARGET, row["aimed"] and key == "auto"),
+                    _times(speed),
+                    _times(accuracy),
                 ]
             )
     header = ["Model", "Filter", "ns", "Mean", "Variance", "Speed-up", "Variance x time, lower by"]

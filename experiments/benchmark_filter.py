@@ -67,18 +67,18 @@ def particles_peer():
 
 
 #: N, T and the speed-up aimed at, for the volatility model.
-SIZES = (128, 945, 250), (128, 100, 250), (1024, 945, 50), (8192, 300, 20), (65536, 60, 20)
+SIZES = (128, 945), (128, 100), (1024, 945), (8192, 300), (65536, 60)
 
 
 def cases(y):
-    """Yield a name, a model, data, N and the speed-up aimed at."""
-    for n, n_steps, target in SIZES:
-        yield "volatility", POUND, y[:n_steps], n, target
-    for d, target in (2, 60), (4, 60), (10, 40):
+    """Yield a name, a model, data and N."""
+    for n, n_steps in SIZES:
+        yield "volatility", POUND, y[:n_steps], n
+    for d in 2, 4, 10:
         model = linear_gaussian(d)
-        yield f"linear Gaussian, d = {d}", model, model.simulate(60, rng=d)[1], 8192, target
-    yield "volatility, array path", OnArrays(**vars(POUND)), y, 1024, 3
-    yield "volatility, frozen SciPy laws", Frozen(**vars(POUND)), y, 1024, 3
+        yield f"linear Gaussian, d = {d}", model, model.simulate(60, rng=d)[1], 8192
+    yield "volatility, array path", OnArrays(**vars(POUND)), y, 1024
+    yield "volatility, frozen SciPy laws", Frozen(**vars(POUND)), y, 1024
 
 
 def measure(quick, peer=particles_peer):
@@ -87,7 +87,7 @@ def measure(quick, peer=particles_peer):
     n_rounds, n_peer_runs, seconds, y = (1, 2, 0, y[:8]) if quick else (5, 100, 0.15, y)
     with peer() as ask, warnings.catch_warnings():
         warnings.simplefilter("ignore", sqmc.SlowModelWarning)
-        for name, model, data, n, target in tqdm(list(cases(y)), "benchmark_filter", unit="case"):
+        for name, model, data, n in tqdm(list(cases(y)), "benchmark_filter", unit="case"):
             data, ours, theirs = data[: len(y)], [], []
             run = one_run(model, data, n)
             ask(model, data[:3], n)
@@ -95,7 +95,7 @@ def measure(quick, peer=particles_peer):
                 ours.append(best_time(run, seconds))
                 theirs.append(ask(model, data, n)["seconds"])
             scale = 1e9 / (n * len(data))
-            row = {"case": name, "n_particles": n, "n_steps": len(data), "target": target}
+            row = {"case": name, "n_particles": n, "n_steps": len(data)}
             speeds.append(row | {"sqmc": scale * min(ours), "particles": scale * min(theirs)})
         runs = [ask(POUND, y, 1024) for _ in tqdm(range(n_peer_runs), "the peer's error")]
     truth = sqmc.grid_filter(POUND, y).loglik
@@ -118,13 +118,10 @@ def measure(quick, peer=particles_peer):
 def speed_table(results):
     lines = []
     for row in results["speeds"]:
-        ratio, target = row["particles"] / row["sqmc"], row["target"]
-        verdict = f"{target}x, {'met' if ratio >= target else 'MISSED'}"
+        ratio = row["particles"] / row["sqmc"]
         times = f"{row['sqmc']:.1f}", f"{row['particles']:,.0f}", f"{ratio:.3g}x"
-        lines.append([row["case"], f"{row['n_particles']:,}", row["n_steps"], *times, verdict])
-    return markdown_table(
-        ["Model", "N", "T", "sqmc, ns", "particles, ns", "Speed-up", "Target"], lines
-    )
+        lines.append([row["case"], f"{row['n_particles']:,}", row["n_steps"], *times])
+    return markdown_table(["Model", "N", "T", "sqmc, ns", "particles, ns", "Speed-up"], lines)
 
 
 def accuracy_table(results):

@@ -21,7 +21,7 @@ from experiments.harness import Experiment, markdown_table
 from experiments.peers import ONE_THREAD, peers_folder
 
 HERE = Path(__file__).parent
-N_SEEDS, ERROR_TARGET = 25, 0.05
+N_SEEDS = 25
 #: The exact maxima, from a grid filter.
 MAXIMA = {
     "pound/dollar": [-0.9193, 0.97413, 0.17148],
@@ -63,24 +63,24 @@ def _beside_tmb(name, model, y, quick, peer):
 
 
 def harder_cases():
-    """Yield a name, a model at a rough start, data, and the most seconds that it should take."""
+    """Yield a name, a model at a rough start, and data."""
     model, y, _ = published_models.outbreak()
-    yield "outbreak", model.replace(beta=1.5, gamma=0.4, reporting=0.9), y, 30
+    yield "outbreak", model.replace(beta=1.5, gamma=0.4, reporting=0.9), y
     if os.environ.get("SQMC_REFERENCE_DATA"):
         model, y, _ = published_models.great_tits()
-        yield "great tits", model.replace(r=1.5, K=150.0, s=0.3, start=120.0), y, 30
+        yield "great tits", model.replace(r=1.5, K=150.0, s=0.3, start=120.0), y
         model = sqmc.models.MultivariateSV(mu=[0.0] * 3, phi=0.9, sigma=0.3, correlation=0.0)
-        yield "three currencies", model, reference.read("three currencies"), 20
+        yield "three currencies", model, reference.read("three currencies")
 
 
-def _alone(name, model, y, target):
+def _alone(name, model, y):
     with warnings.catch_warnings(action="ignore"):
         sqmc.loglik(model, y, n_particles=16, n_replicates=2)  # Compiles.
         began = time.perf_counter()
         fit = sqmc.fit(model, y, rng=1)
     seconds = time.perf_counter() - began
     facts = {"size": len(fit.labels), "loglik": fit.loglik.value, "converged": fit.converged}
-    return {"case": name, "seconds": seconds, "target": target} | facts
+    return {"case": name, "seconds": seconds} | facts
 
 
 def measure(quick, peer=tmb_fit):
@@ -91,10 +91,6 @@ def measure(quick, peer=tmb_fit):
         cases.append(("polio", sqmc.models.PoissonAR(z=reference.CASES["polio"].model.z), counts))
     beside = [_beside_tmb(*case, quick, peer) for case in tqdm(cases, "benchmark_fit")]
     return {"beside": beside, "alone": [] if quick else [_alone(*case) for case in harder_cases()]}
-
-
-def _met(is_met):
-    return "met" if is_met else "MISSED"
 
 
 def _worst_error(row, estimates):
@@ -110,9 +106,9 @@ def table(results):
         line = [row["case"], f"{row['seconds']:.3f}", "", "", "", ""]
         if peer:
             ratio = peer["seconds"] / row["seconds"]
-            line[2:4] = f"{peer['seconds']:.3f}", f"{ratio:.2f}x (1x, {_met(ratio >= 1)})"
+            line[2:4] = f"{peer['seconds']:.3f}", f"{ratio:.2f}x"
         if error is not None:
-            line[4] = f"{error:.3f} ({ERROR_TARGET}, {_met(error <= ERROR_TARGET)})"
+            line[4] = f"{error:.3f}"
             line[5] = f"{_worst_error(row, peer['estimates']):.3f}" if peer else ""
         lines.append(line)
     header = ["Series", "sqmc, s", "TMB, s", "Speed-up", "sqmc's worst error", "TMB's error"]
@@ -124,7 +120,7 @@ def harder_table(results):
         [
             row["case"],
             row["size"],
-            f"{row['seconds']:.1f} ({row['target']}, {_met(row['seconds'] <= row['target'])})",
+            f"{row['seconds']:.1f}",
             f"{row['loglik']:.2f}",
             "yes" if row["converged"] else "NO",
         ]

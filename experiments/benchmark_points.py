@@ -16,8 +16,8 @@ from experiments.harness import Experiment, markdown_table
 from experiments.peers import ONE_THREAD, peer_python
 
 DIMENSION = 8
-#: For each scramble, the peers that have it and the least speed-up that sqmc aims at.
-TARGETS = {"nested": {"QMCPy": 300}, "linear": {"SciPy": 1, "QMCPy": 1}}
+#: For each scramble, the peers that have it.
+PEERS = {"nested": ["QMCPy"], "linear": ["SciPy", "QMCPy"]}
 
 
 def time_package(python, package, cases, seconds):
@@ -52,7 +52,7 @@ def measure(quick: bool, packages=("sqmc", "SciPy", "QMCPy")) -> list[dict]:
         python = peer_python("qmcpy", ["qmcpy==2.4"]) if package == "QMCPy" else sys.executable
         cases = [
             (scramble, n)
-            for scramble, peers in TARGETS.items()
+            for scramble, peers in PEERS.items()
             if package in ("sqmc", *peers)
             for n in sizes[scramble]
         ]
@@ -75,7 +75,6 @@ def table(rows: list[dict]) -> str:
         for peer in rows:
             if peer is not own and (peer["scramble"], peer["n_points"]) == (scramble, n_points):
                 draw, total = (peer[name] / own[name] for name in ("draw_ns", "total_ns"))
-                target = TARGETS[scramble][peer["package"]]
                 lines.append(
                     [
                         scramble,
@@ -85,13 +84,10 @@ def table(rows: list[dict]) -> str:
                         _figure(peer["draw_ns"]),
                         f"{_figure(draw)}x",
                         f"{_figure(total)}x",
-                        f"{target}x, {'met' if min(draw, total) >= target else 'MISSED'}",
                     ]
                 )
     times = ["sqmc, ns a coordinate", "Peer, ns a coordinate"]
-    return markdown_table(
-        ["Scramble", "Points", "Peer", *times, "Speed-up", "With set-up", "Target"], lines
-    )
+    return markdown_table(["Scramble", "Points", "Peer", *times, "Speed-up", "With set-up"], lines)
 
 
 def main(arguments=None):

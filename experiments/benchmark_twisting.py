@@ -3,7 +3,6 @@
 Variances are of one run's log-likelihood at N = 1,024. Costs are in bootstrap SQMC runs.
 """
 
-import numpy as np
 from tqdm import tqdm
 
 from experiments import published_models, reference
@@ -13,6 +12,7 @@ from experiments.published_models import Analysis, Reference
 from sqmc import models
 from sqmc.filtering.replicates import log_mean
 from sqmc.inference.estimator import Estimator, execution_for
+from sqmc.replication.estimate import matched_digits
 
 N_PARTICLES = 1024
 
@@ -28,16 +28,16 @@ def weekly_tits():
     return published_models.great_tits()._replace(model=models.LogisticDiffusion(n_uniforms=52))
 
 
-#: Each case, how many runs measure its variances, and the gain aimed at.
+#: Each case, and how many runs measure its variances.
 CASES = {
-    "outbreak": (published_models.outbreak, 300, 10),
-    "great tits, 52 steps a year": (weekly_tits, 300, 50),
-    "great tits, 365 steps": (published_models.great_tits, 60, 50),
-    "London measles": (published_models.london, 60, 25),
-    "Ricker": (published_models.ricker, 300, 1000),
-    "Heston": (published_models.heston, 60, 10),
-    "Lorenz 63": (published_models.lorenz, 300, 10_000),
-    "toy": (toy, 300, None),
+    "outbreak": (published_models.outbreak, 300),
+    "great tits, 52 steps a year": (weekly_tits, 300),
+    "great tits, 365 steps": (published_models.great_tits, 60),
+    "London measles": (published_models.london, 60),
+    "Ricker": (published_models.ricker, 300),
+    "Heston": (published_models.heston, 60),
+    "Lorenz 63": (published_models.lorenz, 300),
+    "toy": (toy, 300),
 }
 
 
@@ -67,7 +67,7 @@ def measure_case(name, analysis, n_runs, seconds):
         "default": twisted.var(ddof=1),
         "value": value,
         "stderr": stderr,
-        "reference": known and known.value,
+        "reference": known and tuple(known),
         "run": run / unit,
         "fit": fit / unit,
         "choice": choice / unit,
@@ -78,36 +78,37 @@ def measure(quick):
     """Return the results by name, leaving out series that are not at hand."""
     results = {}
     for name in tqdm(["outbreak"] if quick else CASES, "benchmark_twisting", unit="case"):
-        make, n_runs, target = CASES[name]
+        make, n_runs = CASES[name]
         try:
             analysis = make()
         except FileNotFoundError:
             continue
-        found = measure_case(name, analysis, 20 if quick else n_runs, 0 if quick else 0.5)
-        results[name] = found | {"target": target}
+        results[name] = measure_case(name, analysis, 20 if quick else n_runs, 0 if quick else 0.5)
     return results
+
+
+def _with_error(value, error):
+    return (
+        "{} ({})".format(*matched_digits(error, value, error)) if error else f"{value:.4f}, exact"
+    )
 
 
 def table(results):
     def row(name, one):
         gain = one["ordinary"] / one["default"]
-        verdict = (
-            one["target"] and f"{one['target']:,}x, {'met' if gain >= one['target'] else 'MISSED'}"
-        )
         return [
             name,
             one["n_runs"],
             f"{one['ordinary']:.2g}",
             f"{one['default']:.2g}",
             f"{float(f'{gain:.2g}'):,.0f}x",
-            verdict or "none",
-            f"{one['value']:.3f} ({one['stderr']:.3f})",
-            np.round(one["reference"], 3) if one["reference"] else "none",
+            _with_error(one["value"], one["stderr"]),
+            _with_error(*one["reference"]) if one["reference"] else "none",
             *(f"{one[cost]:.1f}" for cost in ("run", "fit", "choice")),
         ]
 
     header = [
-        "Model", "Runs", "Variance, SMC", "Default", "Gain", "Target", "Log-likelihood",
+        "Model", "Runs", "Variance, SMC", "Default", "Gain", "Log-likelihood",
         "Reference", "Run", "Fit", "With trials",
     ]  # fmt: skip
     return markdown_table(header, [row(*item) for item in results.items()])

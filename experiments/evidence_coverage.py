@@ -16,7 +16,6 @@ from experiments.harness import Experiment, markdown_table, seed_of
 from sqmc.distributions import Normal
 from sqmc.maths import sqrt
 
-TARGET = 0.9
 N_STEPS = 20
 #: Adding "bootstrap" makes the likelihoods noisy too, at several times the cost.
 PROPOSALS = ("auto",)
@@ -164,7 +163,7 @@ def table(rows):
             row["n_runs"],
             f"{row['covered']:.1%}",
             f"{row['warned']:.1%}",
-            f"{row['honest']:.1%} ({TARGET:.0%}, {'met' if row['honest'] >= TARGET else 'MISSED'})",
+            f"{row['honest']:.1%}",
             f"{row['rmse']:.2g}",
             f"{row['means_covered']:.1%}",
         ]

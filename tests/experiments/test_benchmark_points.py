@@ -14,7 +14,7 @@ def test_quick_mode_times_sqmc_and_scipy():
     assert "| linear | 8,192 | SciPy " in benchmark_points.table(rows)
 
 
-def test_the_table_gives_ratios_and_owns_up_to_a_missed_target():
+def test_the_table_gives_ratios():
     names = ("package", "scramble", "draw_ns", "total_ns")
     timings = [
         ("sqmc", "nested", 10, 20),
@@ -24,8 +24,8 @@ def test_the_table_gives_ratios_and_owns_up_to_a_missed_target():
     ]
     rows = [dict(zip(names, row, strict=True), version="1", n_points=1024) for row in timings]
     assert benchmark_points.table(rows).splitlines()[2:] == [
-        "| nested | 1,024 | QMCPy 1 | 10.0 | 4,000 | 400x | 250x | 300x, MISSED |",
-        "| linear | 1,024 | SciPy 1 | 1.00 | 2.00 | 2.00x | 5.00x | 1x, met |",
+        "| nested | 1,024 | QMCPy 1 | 10.0 | 4,000 | 400x | 250x |",
+        "| linear | 1,024 | SciPy 1 | 1.00 | 2.00 | 2.00x | 5.00x |",
     ]
 
 

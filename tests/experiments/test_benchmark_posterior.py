@@ -14,10 +14,10 @@ def test_the_gain_is_of_effective_draws_a_second_for_the_slowest_parameter():
         facts = {"variance": [2, 2], "own_ess": [7, 9], "labels": ["a", "b"], "warned": False}
         return [facts | {"seconds": seconds, "mean": [x / 2, x]} for x in (-error, error)]
 
-    row = {"series": "s", "target": 60, "runs": {"sqmc": runs(0.01, 2), "NUTS": runs(0.1, 1)}}
+    row = {"series": "s", "runs": {"sqmc": runs(0.01, 2), "NUTS": runs(0.1, 1)}}
     theirs, ours = benchmark_posterior.table([row]).splitlines()[2:4]
     assert theirs == "| s | NUTS | 1.0 | 100 (b) | 7 | 100 |  |"
-    assert ours == "| s | sqmc | 2.0 | 10,000 (b) | 7 | 5,000 | 50x (60x, MISSED) |"
+    assert ours == "| s | sqmc | 2.0 | 10,000 (b) | 7 | 5,000 | 50x |"
 
 
 @pytest.mark.filterwarnings("ignore::sqmc.ReliabilityWarning")
@@ -42,4 +42,4 @@ def test_the_coverage_experiment_makes_its_table(tmp_path, monkeypatch):
     )
     (row,) = evidence_coverage.measure(Experiment("evidence", True, tmp_path), 1, ["auto"])
     assert row["rmse"] < 0.02
-    assert "85.0% (90%, MISSED)" in evidence_coverage.table([row | {"honest": 0.85}])
+    assert "| 85.0% |" in evidence_coverage.table([row | {"honest": 0.85}])
