@@ -1,5 +1,6 @@
 """Distributions for models: each has ``ppf`` and ``logpdf``, compiled and on arrays."""
 
+from sqmc.distributions.autoregression import stationary
 from sqmc.distributions.base import Distribution
 from sqmc.distributions.beta import Beta
 from sqmc.distributions.beta_binomial import BetaBinomial
@@ -58,4 +59,5 @@ __all__ = [
     "Uniform",
     "ZeroInflated",
     "join",
+    "stationary",
 ]

@@ -51,7 +51,10 @@ def whole_factor(cov: Any) -> FloatArray:
     from scipy.linalg.lapack import dpotrf
 
     cov = np.asarray(cov, dtype=float)
-    variances, strays = cov.diagonal(), abs(cov - cov.T)
+    variances = cov.diagonal()
+    if np.count_nonzero(cov) == np.count_nonzero(variances):
+        return np.diag(np.sqrt(np.where(variances < math.inf, variances, math.nan)))
+    strays = abs(cov - cov.T)
     if not strays.any() or (strays * strays <= _STRAY * np.outer(variances, variances)).all():
         upper, failed = dpotrf(cov.T)
         if not failed and (upper.diagonal() ** 2 > _SINGULAR * variances).all():

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from sqmc.arguments import FloatArray
-from sqmc.inference.transforms import Interval, Matrix
+from sqmc.inference.transforms import Interval, Matrix, Stationary, described
 from sqmc.statespace.model import Model, check_names
 from sqmc.statespace.parameters import declaration_of
 
@@ -76,7 +76,11 @@ def transform_of(
     low = declared.low
     high = declared.high
     if declared.matrix and math.prod(shape) > 1:
-        return Matrix(shape[0], declared.matrix)
+        return (
+            Stationary(shape)
+            if declared.matrix == "stationary"
+            else Matrix(shape[0], declared.matrix)
+        )
     if declared.matrix:
         low, high = (max(low, 0), high) if declared.matrix == "covariance" else (-1, 1)
     transform = Interval(shape, np.maximum(low, support[0]), np.minimum(high, support[1]))
@@ -121,12 +125,7 @@ class Space:
     @classmethod
     def from_description(cls, description: Mapping[str, dict[str, Any]]) -> Self:
         """Undo `describe`."""
-        return cls(
-            {
-                name: Matrix(**arguments) if "kind" in arguments else Interval(**arguments)
-                for name, arguments in description.items()
-            }
-        )
+        return cls({name: described(arguments) for name, arguments in description.items()})
 
     def unconstrain(self, model: Model) -> FloatArray:
         """Return the coordinates of a model's values, (p,), not finite where they are outside."""
@@ -164,7 +163,7 @@ class Space:
             value = np.zeros(transform.shape)
             for index, entry in zip(transform.indices, entries[self.slices[name]], strict=True):
                 value[index] = entry
-                if isinstance(transform, Matrix):
+                if isinstance(transform, Matrix) and transform.symmetric:
                     value[index[::-1]] = entry
             shaped[name] = value if transform.shape else float(value)
         return shaped

@@ -6,6 +6,12 @@ from typing import Any
 import numpy as np
 
 from sqmc.arguments import FloatArray
+from sqmc.distributions.autoregression import (
+    companion,
+    is_stationary,
+    lags_of,
+    stationary_covariance,
+)
 
 #: Past this, exp overflows.
 _LARGEST_LOG = 709
@@ -105,11 +111,14 @@ class Matrix:
     Each row of L has length 1, and r_ij is the length that remains from column j on.
     """
 
+    symmetric = True
+
     def __init__(self, size: int, kind: str) -> None:
-        self.shape = (size, size)
+        self.shape: tuple[int, ...] = (size, size)
         self.kind = kind
         scaled = kind == "covariance"
         self._rows, self._columns = np.tril_indices(size, 0 if scaled else -1)
+        self.indices: list[tuple[int, ...]]
         self.indices = list(zip(self._rows.tolist(), self._columns.tolist(), strict=True))
         self.low = np.where(self._rows == self._columns, 0.0, -np.inf if scaled else -1.0)
         self.high = np.full(len(self.low), np.inf if scaled else 1.0)
@@ -117,6 +126,12 @@ class Matrix:
     def arguments(self) -> dict[str, Any]:
         """Return the keywords that make this transform again."""
         return {"size": self.shape[0], "kind": self.kind}
+
+    def allows(self, entries: FloatArray) -> Any:
+        """Return whether each row of distinct entries, (m, n), makes a legal value."""
+        matrices = np.tile(np.eye(self.shape[0]), (len(entries), 1, 1))
+        matrices[:, self._rows, self._columns] = entries
+        return np.linalg.eigvalsh(matrices, UPLO="L")[:, 0] > 0
 
     def unconstrain(self, value: Any) -> FloatArray:
         """Return the coordinates, (n,), which are not finite for a singular matrix."""
@@ -156,3 +171,74 @@ class Matrix:
         pairs = [self.constrain(point) for point in points]
         values = np.reshape([value for value, _ in pairs], (len(points), *self.shape))
         return values, np.array([log_jacobian for _, log_jacobian in pairs])
+
+
+class Stationary(Matrix):
+    """The coefficients of a stationary autoregression, of shape (p,), (d, d) or (p, d, d).
+
+    As in Ansley and Kohn (1986), the coordinates stand for partial autocorrelations. Give the
+    innovations unit variance, and let L L' be the covariance of the last p values. Then
+
+        B = [A_1 ... A_p] L
+
+    may be any matrix, and the coordinates are asinh(B). For an AR(1) that is Fisher's transform.
+    """
+
+    symmetric, kind = False, "stationary"
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self.shape = tuple(shape)
+        self.indices = list(np.ndindex(self.shape))
+        self.low, self.high = (
+            np.full(len(self.indices), -np.inf),
+            np.full(len(self.indices), np.inf),
+        )
+
+    def arguments(self) -> dict[str, Any]:
+        return {"shape": self.shape}
+
+    def allows(self, entries: FloatArray) -> Any:
+        return np.array([is_stationary(row.reshape(self.shape)) for row in entries])
+
+    def unconstrain(self, value: Any) -> FloatArray:
+        order, size = lags_of(self.shape)
+        try:
+            root = np.linalg.cholesky(stationary_covariance(value, np.eye(size)))
+        except np.linalg.LinAlgError:
+            return np.full(len(self.indices), np.nan)
+        effects = companion(value)[:size] @ root
+        return np.arcsinh(effects.reshape(size, order, size).swapaxes(0, 1).ravel())
+
+    @np.errstate(all="ignore")
+    def constrain(self, point: FloatArray) -> tuple[Any, float]:
+        """Return the value and the log Jacobian, which is -inf if rounding gives a unit root."""
+        order, size = lags_of(self.shape)
+        effects = np.sinh(point).reshape(order, size, size).swapaxes(0, 1).reshape(size, -1)
+        cov = np.eye(size) + effects @ effects.T
+        if not cov.max() < _SMALLEST_PIVOT**-2:
+            return np.zeros(self.shape), -math.inf
+        try:
+            root, first_row = np.linalg.cholesky(cov), cov
+            for _ in range(order - 1):  # Each lag's autocovariance follows from those before it.
+                lagged = effects[:, : len(root)] @ root.T
+                first_row = np.hstack([first_row[:, :size], lagged])
+                cov = np.block([[first_row], [lagged.T, cov]])
+                root = np.linalg.cholesky(cov)
+        except np.linalg.LinAlgError:
+            return np.zeros(self.shape), -math.inf
+        value = np.linalg.solve(root.T, effects.T).reshape(order, size, size).mT.reshape(self.shape)
+        roots = np.linalg.eigvals(companion(value))
+        if not np.abs(roots).max() < 1:
+            return value, -math.inf
+        # dA L = dB - A dL. The last term brings in the determinant of Lyapunov's operator on
+        # symmetric matrices, which is the product of 1 - r_i r_j over the roots with i <= j.
+        gaps = np.log(np.abs(1 - roots[:, None] * roots))
+        log_jacobian = (gaps.sum() + gaps.trace()) / 2 - size * np.log(root.diagonal()).sum()
+        return value, float(log_jacobian + np.log(np.cosh(point)).sum())
+
+
+def described(arguments: dict[str, Any]) -> Interval | Matrix:
+    """Return the transform that has these ``arguments``."""
+    if "low" in arguments:
+        return Interval(**arguments)
+    return Matrix(**arguments) if "kind" in arguments else Stationary(**arguments)

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from sqmc.arguments import check_choice, is_number
 from sqmc.arrays import comes_from, real_numbers
+from sqmc.distributions.autoregression import is_stationary
 from sqmc.statespace.labels import keep_labels, rows_by_step
 
 # On the correlation scale, departures smaller than these come from rounding.
@@ -70,9 +71,11 @@ def param(
         when a model is made, and give `fit` and `pmmh` their transforms.
     fixed : bool, default False
         Whether `fit` leaves the parameter alone unless it is named in ``free``.
-    matrix : {"covariance", "correlation"}, optional
-        Requires a symmetric positive semi-definite matrix, with a unit diagonal for the second.
-        A single correlation is left for `Model.require_shapes` to expand.
+    matrix : {"covariance", "correlation", "stationary"}, optional
+        The first two require a symmetric positive semi-definite matrix, with a unit diagonal for
+        the second. A single correlation is left for `Model.require_shapes` to expand. The third
+        requires the coefficients of a stationary autoregression: of shape (p,) for an AR(p),
+        (d, d) for a VAR(1), or (p, d, d) for a VAR(p).
     closed : bool, default False
         Whether the limits themselves are allowed, as for a variance that may be zero. A value that
         is given on a limit stays there in a fit.
@@ -90,7 +93,7 @@ def param(
         ordered = False
     if not ordered:
         raise ValueError(f"bounds must be (low, high) with low < high, or None, not {bounds!r}.")
-    check_choice("matrix", matrix, (None, "covariance", "correlation"))
+    check_choice("matrix", matrix, (None, "covariance", "correlation", "stationary"))
     return make_field(default, Declaration(float(low), float(high), fixed, matrix, closed=closed))
 
 
@@ -179,14 +182,26 @@ def _check_matrix(name: str, value: Any, kind: str) -> None:
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f"{name} must be a square {kind} matrix, not of shape {np.shape(value)}.")
     # On the correlation scale, so that the check does not depend on each component's units.
-    sd = np.sqrt(np.abs(np.diag(matrix)))
+    sd = np.sqrt(np.abs(matrix.diagonal()))
     sd[sd == 0] = 1.0
-    scaled = matrix / np.outer(sd, sd)
+    scaled = matrix / (sd[:, None] * sd)
     asymmetry = np.abs(scaled - scaled.T).max()
     if asymmetry > _ENTRY_TOLERANCE or np.linalg.eigvalsh(scaled)[0] < -_EIGENVALUE_TOLERANCE:
         raise ValueError(f"{name} must be symmetric and positive semi-definite, as a {kind} is.")
     if kind == "correlation" and np.abs(np.diag(matrix) - 1).max() > _ENTRY_TOLERANCE:
         raise ValueError(f"{name} is a correlation matrix, so its diagonal must be 1.")
+
+
+def _check_stationary(name: str, value: Any) -> None:
+    try:
+        stable = is_stationary(value)
+    except ValueError as error:
+        raise ValueError(f"{name} is declared stationary. {error}") from None
+    if not stable:
+        raise ValueError(
+            f"{name} must be stationary, but its autoregression has a root on or inside the unit "
+            "circle. Shrink the coefficients towards zero."
+        )
 
 
 def _allows_none(annotation: Any) -> bool:
@@ -230,7 +245,9 @@ def convert_field(owner: str, field: dataclasses.Field[Any], given: Any) -> Any:
             )
         if not np.array_equal(value, default_of(field)):
             raise ValueError(f"{name} must be finite, not {given!r}.")
-    if declared.matrix == "covariance" or (declared.matrix and np.ndim(value)):
+    if declared.matrix == "stationary":
+        _check_stationary(name, value)
+    elif declared.matrix == "covariance" or (declared.matrix and np.ndim(value)):
         _check_matrix(name, value, declared.matrix)
     return value
 

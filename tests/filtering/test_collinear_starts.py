@@ -12,7 +12,7 @@ from scipy import linalg
 
 import sqmc
 from sqmc.distributions import Diffuse, Independent, Normal
-from sqmc.filtering.exact import kalman
+from sqmc.filtering.exact import kalman, likelihood
 from sqmc.filtering.exact.square_root import CANCELLED, CLEAR
 from sqmc.models import Structural
 from sqmc.statespace.data import prepare
@@ -183,7 +183,7 @@ def errors(model, y):
     result, filtered = sqmc.kalman_filter(model, y), sqmc.filter(model, y, rng=1)
     whole, truth = dense.condition(last), dense.loglik(last)
     yield "loglik", abs(result.loglik - truth), whole
-    yield "loglik alone", abs(kalman.log_likelihood(*prepare(model, y)) - truth), whole
+    yield "loglik alone", abs(likelihood.log_likelihood(*prepare(model, y)) - truth), whole
     for t in 0, 9, last // 2:
         found = result.smoothed_mean[t], result.smoothed_var[t]
         yield "smoothed", error_in_sds(*found, dense.state(t, last)), whole

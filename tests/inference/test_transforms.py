@@ -10,13 +10,14 @@ import sqmc
 from sqmc.distributions import Beta, Gamma, InverseGamma, MvNormal, Normal, Poisson, Uniform
 from sqmc.inference.bayes.priors import Prior
 from sqmc.inference.space import Space, free_names
-from sqmc.inference.transforms import Interval, Matrix
+from sqmc.inference.transforms import Interval, Matrix, Stationary
 from sqmc.models import LocalLevel, MultivariateSV, PoissonAR, StochasticVolatility
 
 TRANSFORMS = {
     "intervals": Interval((2, 2), [[-np.inf, 2], [-np.inf, 0.4]], [[np.inf, np.inf], [-3, 0.45]]),
     "scalar": Interval((), -1, 1),
     **{f"{kind}-{n}": Matrix(n, kind) for kind in ("covariance", "correlation") for n in (2, 4)},
+    **{f"stationary-{shape}": Stationary(shape) for shape in [(3,), (3, 3), (3, 2, 2)]},
 }
 
 
@@ -39,7 +40,7 @@ def test_a_transform_inverts_and_has_the_jacobian_of_its_differences(name):
         slopes = [(space.entries(point + h) - space.entries(point - h)) / 2e-5 for h in steps]
         assert log_jacobian == pytest.approx(np.linalg.slogdet(slopes)[1], abs=1e-5)
         np.testing.assert_allclose(space.slopes(point), np.transpose(slopes), atol=1e-6)
-        if isinstance(transform, Matrix):
+        if type(transform) is Matrix:
             assert (value == value.T).all() and np.linalg.eigvalsh(value)[0] > 0
 
 

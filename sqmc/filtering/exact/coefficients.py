@@ -1,6 +1,7 @@
 """Reads the coefficients of a linear Gaussian model off its draws, and checks that it is one."""
 
 import functools
+import math
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +13,7 @@ from sqmc.distributions.vectors import as_model_law
 from sqmc.errors import ModelError
 from sqmc.filtering.exact import probes
 from sqmc.filtering.exact.square_root import Affine, Gaussians
+from sqmc.statespace.compilation.analysis.pullback import Pullback
 from sqmc.statespace.compilation.evaluator import Evaluator
 from sqmc.wording import at_step
 
@@ -20,6 +22,7 @@ from sqmc.wording import at_step
 _FAR = 2.0**300
 #: The probe of a normal variate that must travel as a uniform, which is finest in its lower tail.
 _NEAR = -2.0
+_NEAR_UNIFORM = 0.5 * math.erfc(-_NEAR / math.sqrt(2.0))
 #: An intercept this many times the noise costs that probe five digits, so Python repeats it.
 _SWAMPED = 1e5
 #: How many standard deviations from the state's mean each check may go.
@@ -101,13 +104,16 @@ class LinearLaw:
             draws[:, column] = np.where(present, law._from_normal(normals[()]), 0.0)
         return draws
 
+    def _probes(self) -> tuple[FloatArray, FloatArray]:
+        """Return the origin and the axes as columns, and how far to go along each, (n, axes, 1)."""
+        n_axes, takes_normals = self.n_inputs + self.size, self.wiring.takes_normals
+        lengths = np.full((len(takes_normals), n_axes, 1), _FAR)
+        lengths[~takes_normals, self.n_inputs :] = _NEAR
+        return np.eye(n_axes, n_axes + 1, 1), lengths
+
     def _read(self) -> Affine:
         """Draw at the origin, and a long way along each axis of the input and of the noise."""
-        n_inputs, n_axes = self.n_inputs, self.n_inputs + self.size
-        axes = np.eye(n_axes, n_axes + 1, 1)
-        takes_normals = self.wiring.takes_normals
-        lengths = np.full((len(takes_normals), n_axes, 1), _FAR)
-        lengths[~takes_normals, n_inputs:] = _NEAR
+        n_inputs, (axes, lengths) = self.n_inputs, self._probes()
         draws = self._draw(lengths[:2] * axes)  # Only the first step can differ from the rest.
         intercept = draws[:, :, 0].copy()
         effects = (draws[:, :, 1:] - draws[:, :, :1]) / lengths.mT
@@ -119,6 +125,26 @@ class LinearLaw:
                 if np.isfinite(far).all():
                     root[step] = (far - intercept[step, :, None]) / _FAR
         return Affine(intercept, slope, root)
+
+    def pull_back(self, slopes: Affine) -> FloatArray:
+        """Turn slopes in the coefficients into slopes in the packed parameters.
+
+        Each coefficient is a difference of two draws, so this takes the slopes of the same draws.
+        """
+        (axes, lengths), wiring = self._probes(), self.wiring
+        seeds = np.dstack([slopes.intercept, slopes.slope, slopes.root])
+        seeds[:, :, 1:] /= lengths.mT
+        seeds[:, :, 0] -= seeds[:, :, 1:].sum(axis=2)
+        steps = np.flatnonzero(self.needed.any(axis=1))
+        points = lengths[steps] * axes
+        rows = np.zeros((len(steps), wiring.noise_row + self.size, axes.shape[1]))
+        rows[:, : self.n_inputs], noise = points[:, : self.n_inputs], points[:, self.n_inputs :]
+        uniforms = np.where(noise == 0, 0.5, _NEAR_UNIFORM)
+        rows[:, wiring.noise_row :] = np.where(
+            wiring.takes_normals[steps, None, None], noise, uniforms
+        )
+        pullback = Pullback(self.evaluator.program, self.loop)
+        return pullback(self.start + steps, rows, seeds[steps], with_rows=False).in_packed
 
     def first_fault(self, *laws: Gaussians) -> tuple[int, ValueError] | None:
         """Check the coefficients with inputs from these laws. Return the first step that fails."""

@@ -81,9 +81,9 @@ def read_move(evaluator: Evaluator, start: int, n_steps: int) -> LinearLaw:
     )
 
 
-def reach_of(observations: Iterable[LinearLaw]) -> FloatArray:
+def reach_of(observations: Iterable[Affine]) -> FloatArray:
     """Return the largest that each of the observation's coefficients gets, (k, 2d)."""
-    return np.fmax.reduce([np.fmax.reduce(np.abs(one.coefficients.slope)) for one in observations])
+    return np.fmax.reduce([np.fmax.reduce(np.abs(one.slope)) for one in observations])
 
 
 def flat_move(move: LinearLaw) -> Affine:
@@ -104,7 +104,7 @@ def _blank_laws(n_steps: int, size: int, q: int) -> Laws:
     return Laws(mean, root, np.zeros((n_steps, q), bool), deferred, sizes)
 
 
-class _Piece(NamedTuple):
+class Piece(NamedTuple):
     """What the filter found over n steps. Its ``laws`` start with those of the step before."""
 
     lines: tuple[Affine, Affine, FloatArray, FloatArray]
@@ -136,43 +136,86 @@ class _Piece(NamedTuple):
         return [part for part in parts if len(part[0].mean)]
 
 
-def _forward(program: Program, y: FloatArray, smooths: bool) -> Iterator[_Piece]:
-    """Run the filter. A piece has columns for the flat unknowns if any is free as it starts."""
-    size, q = program.structure.dimension, len(program.structure.diffuse)
-    if q:
+def take_piece(
+    lines: tuple[Affine, Affine, FloatArray, FloatArray],
+    diffuse: tuple[int, ...],
+    before: Laws | None,
+    n_left: int,
+    smooths: bool,
+) -> tuple[Piece, int]:
+    """Filter on from the last piece's laws. Return a piece, and how many of its steps were taken.
+
+    It has columns for the flat unknowns if any is free as it starts.
+    """
+    n_steps, size = lines[0].intercept.shape
+    q = len(diffuse) * (before is None or bool(before.free[-1].any()))
+    laws = _blank_laws(n_steps + 1, size, q)
+    if before is not None:
+        for part, earlier in zip(laws, before, strict=True) if q else ():
+            part[0] = earlier[-1]
+        laws.mean[0], laws.root[0, :, q:] = before.mean[-1], before.root[-1, :, -size:]
+    elif q:
+        laws.root[0, diffuse, range(q)], laws.free[0] = 1.0, True
+    n_kept, width = n_steps * smooths, q + size
+    backward = Affine(np.zeros((n_kept, width)), *np.zeros((2, n_kept, width, width)))
+    increments = np.empty(n_steps)
+    n_taken = filter_steps(*lines, laws, laws, backward, increments, n_left - 1)
+    return Piece(lines, laws, backward, increments), n_taken
+
+
+def piece_length(size: int, n_observed: int) -> int:
+    """Return the most steps that a piece should have."""
+    return _PIECE // (2 * size + n_observed + 1) ** 2 + 1
+
+
+def _forward(program: Program, y: FloatArray, smooths: bool) -> Iterator[Piece]:
+    """Run the filter, reading the coefficients and checking them a piece at a time."""
+    diffuse, length = (
+        program.structure.diffuse,
+        piece_length(program.structure.dimension, y.shape[1]),
+    )
+    if diffuse:
         program = program.placed(Placement.standard(program.structure))
-    evaluator, length = Evaluator(program, LOOPS, 1), _PIECE // (2 * size + y.shape[1] + 1) ** 2 + 1
+    evaluator = Evaluator(program, LOOPS, 1)
     observations: Iterable[LinearLaw] = (
         LinearLaw(evaluator, OBSERVE, start, ~np.isnan(y[start : start + length]))
         for start in range(0, len(y), length)
     )
     before, reach = None, np.zeros((0, 0))
-    if q:  # A coefficient is weak beside what it will be at any later step.
-        reach = reach_of(observations := list(observations))
+    if diffuse:  # A coefficient is weak beside what it will be at any later step.
+        observations = list(observations)
+        reach = reach_of(one.coefficients for one in observations)
     for observation in observations:
         check_stop()
         start, rows = observation.start, y[observation.start :][:length]
         move = read_move(evaluator, start, len(rows))
-        laws = _blank_laws(len(rows) + 1, size, q)
-        if before is not None:
-            for part, earlier in zip(laws, before, strict=True) if q else ():
-                part[0] = earlier[-1]
-            laws.mean[0], laws.root[0, :, q:] = before.mean[-1], before.root[-1, :, -size:]
-        elif q:
-            laws.root[0, program.structure.diffuse, range(q)], laws.free[0] = 1.0, True
-        lines = flat_move(move) if q else move.coefficients, observation.coefficients, reach, rows
-        n_kept, width = len(rows) * smooths, q + size
-        backward = Affine(np.zeros((n_kept, width)), *np.zeros((2, n_kept, width, width)))
-        increments = np.empty(len(rows))
-        n_taken = filter_steps(*lines, laws, laws, backward, increments, len(y) - 1 - start)
-        _check_linear(move, observation, laws, start + n_taken)
+        is_flat = diffuse and (before is None or before.free[-1].any())
+        lines = flat_move(move) if is_flat else move.coefficients, observation.coefficients
+        piece, n_taken = take_piece((*lines, reach, rows), diffuse, before, len(y) - start, smooths)
+        _check_linear(move, observation, piece.laws, start + n_taken)
         if n_taken < len(rows):
             raise ValueError(
                 f"The observation {at_step(start + n_taken)} has a singular covariance, and so no "
                 "density. Give it some noise."
             )
-        yield _Piece(lines, laws, backward, increments)
-        before, q = laws, q * bool(laws.free[-1].any())
+        yield piece
+        before = piece.laws
+
+
+def smooth(pieces: list[tuple[Gaussians, Affine]]) -> Gaussians:
+    """Return the laws given all the observations, from what `Piece.for_smoother` gives."""
+    n_steps, (_, size, widest) = sum(len(one.mean) for one, _ in pieces), pieces[0][0].root.shape
+    smoothed = Gaussians(np.empty((n_steps, size)), np.zeros((n_steps, size, widest)))
+    z_mean, z_root = np.zeros(size), np.eye(size)
+    for states, backward in reversed(pieces):
+        check_stop()
+        if n_unknowns := states.root.shape[2] - len(z_mean):  # They have been solved for.
+            z_mean, z_root = np.pad(z_mean, (n_unknowns, 0)), np.pad(z_root, (n_unknowns, 0))
+        n_steps -= len(states.mean)
+        smooth_steps(
+            states, backward, z_mean, z_root, Gaussians(*(part[n_steps:] for part in smoothed))
+        )
+    return smoothed
 
 
 class Solution(NamedTuple):
@@ -194,21 +237,10 @@ class Solution(NamedTuple):
 
     def smoothed(self) -> Gaussians:
         """Return the laws given all the observations."""
-        (n_steps, size), widest = self.filtered.mean.shape, self.pieces[0][0].root.shape[2]
-        smoothed = Gaussians(np.empty((n_steps, size)), np.zeros((n_steps, size, widest)))
-        z_mean, z_root = np.zeros(size), np.eye(size)
-        for states, backward in reversed(self.pieces):
-            check_stop()
-            if n_unknowns := states.root.shape[2] - len(z_mean):  # They have been solved for.
-                z_mean, z_root = np.pad(z_mean, (n_unknowns, 0)), np.pad(z_root, (n_unknowns, 0))
-            n_steps -= len(states.mean)
-            smooth_steps(
-                states, backward, z_mean, z_root, Gaussians(*(part[n_steps:] for part in smoothed))
-            )
-        return smoothed
+        return smooth(self.pieces)
 
 
-def _unidentified(program: Program, pieces: list[_Piece]) -> UnidentifiedError:
+def _unidentified(program: Program, pieces: list[Piece]) -> UnidentifiedError:
     """Trace the unknowns that are still free back to the components that they started as."""
     free = pieces[-1].laws.free[-1]
     effects = terms = np.eye(len(free))[:, free]

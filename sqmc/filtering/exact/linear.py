@@ -117,7 +117,7 @@ class LinearStates(NamedTuple):
         centre = on_previous @ mean[:, :, None] + on_state @ move.intercept[:, :, None]
         roots = np.concatenate([on_previous @ root, on_state @ move.root, seen.root], axis=2)
         flat = np.concatenate([np.eye(size)[None, :, structure.diffuse], flat])[:n_steps]
-        reach, n_flat = kalman.reach_of([law]), len(flat)
+        reach, n_flat = kalman.reach_of([seen]), len(flat)
         terms = (reach[:, :size] + reach[:, size:] @ np.abs(move.slope[:n_flat])) @ np.abs(flat)
         unknown = np.abs(on_previous[:n_flat] @ flat) > CANCELLED * terms
         return _moments(Gaussians(seen.intercept + centre[:, :, 0], roots), unknown)

@@ -58,9 +58,7 @@ def _share_inside(law: Distribution, transform: Interval | Matrix, seed: int) ->
     entries = np.transpose(law.ppf(Sobol(len(transform.low), rng=seed).random(_N_POINTS).T))
     inside = ((transform.low < entries) & (entries < transform.high)).all(axis=1)
     if isinstance(transform, Matrix):
-        matrices = np.tile(np.eye(transform.shape[0]), (_N_POINTS, 1, 1))
-        matrices[:, *np.transpose(transform.indices)] = entries
-        inside &= np.linalg.eigvalsh(matrices, UPLO="L")[:, 0] > 0
+        inside &= transform.allows(entries)
     return float(inside.mean()) if inside.sum() >= _FEWEST_INSIDE else math.nan
 
 
@@ -73,7 +71,7 @@ def log_masses(prior: Prior, n_replicates: int, seed: int) -> dict[str, FloatArr
     for index, (name, law) in enumerate(prior.marginals.items()):
         transform = prior.space.transforms[name]
         bounded = np.isfinite(transform.low).any() or np.isfinite(transform.high).any()
-        if not isinstance(law, Distribution) or not bounded:
+        if not isinstance(law, Distribution) or not (bounded or isinstance(transform, Matrix)):
             continue
         laws = _independent_laws(law, len(transform.low))
         if laws is not None and isinstance(transform, Interval):

@@ -137,7 +137,7 @@ def _marginal(model: Model, name: str, given: Any) -> tuple[Any, Interval | Matr
         if np.ndim(support[0]):
             support = support[0].reshape(transform.shape), support[1].reshape(transform.shape)
         return law, transform_of(model, name, support)
-    if not law.shape and transform.high[0] == math.inf:
+    if not law.shape and transform.kind == "covariance":
         raise ValueError(
             f"{name} is a covariance matrix, so one scalar law cannot be its prior. Give a law "
             "of matrices, such as scipy.stats.invwishart(df, scale), or a log density function."

@@ -83,7 +83,7 @@ def _sum(parts: list[Dependence]) -> Dependence:
 
 
 class PassReader:
-    """Reads one pass. ``classes`` has the class of each fixed value that the pass reads."""
+    """Reads one pass. A fixed value that is not in ``classes`` may be anything."""
 
     def __init__(
         self,
@@ -147,7 +147,7 @@ class PassReader:
 
     def _choice(self, node: Node, operands: list[Dependence]) -> Dependence:
         condition, *sides = operands
-        if is_fixed(node.operands[0]) or condition.is_zero:
+        if node.operands[0] in self.classes or condition.is_zero:
             return sides[condition.is_zero]
         for side, other in zip(node.operands[1:], sides[::-1], strict=True):
             if side.op == "constant" and math.isnan(side.detail):  # It only guards against errors.

@@ -1,6 +1,7 @@
 """What a model's graph shows about its structure, for choosing a method."""
 
 import dataclasses
+import functools
 from collections.abc import Hashable
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from sqmc.arguments import FloatArray
 from sqmc.compiler.calling import MOVE, OBSERVE
-from sqmc.compiler.graph import Node, evaluate, ordered
+from sqmc.compiler.graph import FLOAT, ON_PARAMETER, ON_STEP, Node, evaluate, ordered
 from sqmc.statespace.compilation.analysis.dependence import (
     NEVER_WHOLE,
     Dependence,
@@ -95,6 +96,10 @@ def _whole(passes: list[list[Dependence]]) -> int:
     return whole
 
 
+def _is_float_parameter(node: Node) -> bool:
+    return node.kind == FLOAT and bool(node.depends & ON_PARAMETER)
+
+
 def _listed(mask: int) -> tuple[int, ...]:
     return tuple(members(mask))
 
@@ -148,6 +153,26 @@ class FactFinder:
                 dict(zip(self._products, patterns, strict=True)),
             )
         return facts
+
+    @functools.cached_property
+    def always(self) -> Facts:
+        """What holds at all parameters."""
+        return self._find({}, dict.fromkeys(self._products))
+
+    @np.errstate(all="ignore")
+    def nearby(self, parameters: FloatArray) -> Facts:
+        """Return what still holds if the floats move a little, and so away from zero."""
+        values = zip(self._fixed, evaluate(self._fixed, parameters, self._order), strict=True)
+        classes = {n: class_of(value) for n, value in values if not _is_float_parameter(n)}
+        if (key := ("nearby", *classes.values())) not in self._known:
+            self._known[key] = self._find(classes, dict.fromkeys(self._products))
+        return self._known[key]
+
+    def varies(self, loop: int) -> bool:
+        """Whether MOVE or OBSERVE reads the time, or a covariate, after step 0."""
+        own = self.recording.passes[loop]
+        rows, failure = own.get("later", own["first"])
+        return any(node.depends & ON_STEP for node in (failure, *rows.values()))
 
     def _find(self, classes: dict[Node, int], patterns: dict[Node, Any]) -> Facts:
         structure, graph = self.recording.structure, self.recording.graph
