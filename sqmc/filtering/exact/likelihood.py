@@ -64,7 +64,7 @@ class _System(NamedTuple):
     def of(cls, move: Affine, observation: Affine, sees_previous: bool) -> "_System":
         size, (intercept, slope, root) = move.intercept.shape[1], observation
         n_observed, noise = intercept.shape[1], size * (1 + sees_previous)
-        is_correlated = np.count_nonzero(root) > np.count_nonzero(root.diagonal(axis1=1, axis2=2))
+        is_correlated = bool(np.count_nonzero(root) > np.count_nonzero(root.diagonal(0, 1, 2)))
         if not (sees_previous or is_correlated):
             return cls(
                 move, Affine(intercept, slope[:, :, size:].copy(), root), size, size, len(move.root)
