@@ -1,8 +1,12 @@
-"""Redraw the worked examples' pictures from the pages' own code: `python docs/draw_figures.py`."""
+"""Redraw the worked examples' pictures from the pages' own code: `python docs/draw_figures.py`.
+
+Name some pages to redraw only theirs.
+"""
 
 import contextlib
 import re
 import shutil
+import sys
 import tempfile
 from pathlib import Path
 
@@ -28,5 +32,7 @@ def draw(page: Path) -> None:
 
 if __name__ == "__main__":
     matplotlib.use("Agg")
-    for page in sorted(DOCS.glob("example-*.md")):
+    for page in [Path(name).resolve() for name in sys.argv[1:]] or sorted(
+        DOCS.glob("example-*.md")
+    ):
         draw(page)

@@ -67,7 +67,7 @@ def ratios(y, quick):
             one_run(UsersCopy(**vars(POUND)), y, 1024),
             plain,
         ),
-        ("Twisted, with its fit / bootstrap", one_run(POUND, y, 1024, "twisted"), plain),
+        ("Twisted, with its set-up / bootstrap", one_run(POUND, y, 1024, "twisted"), plain),
         ("SQMC / our SMC", plain, one_run(POUND, y, 1024, method="smc")),
         ("A particle at N = 2^20 / at N = 2^13", per_particle(large), per_particle(2**13)),
         (

@@ -109,7 +109,7 @@ def table(results):
 
     header = [
         "Model", "Runs", "Variance, SMC", "Default", "Gain", "Log-likelihood",
-        "Reference", "Run", "Fit", "With trials",
+        "Reference", "Run", "Twist", "With trials",
     ]  # fmt: skip
     return markdown_table(header, [row(*item) for item in results.items()])
 

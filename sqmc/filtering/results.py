@@ -121,6 +121,7 @@ class Marginals(_Deferring):
     components: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     accuracy: float = math.inf
+    _subject: str = "State"
 
     def columns(self) -> dict[str, FloatArray]:
         """Return the per-step results as named columns, each of shape (T,)."""
@@ -137,7 +138,9 @@ class Marginals(_Deferring):
 
         Without quantiles the band is the central 90% of a normal law with these moments.
         """
-        return plot_bands(self._bands("state"), self.index, self._title("State"))
+        return plot_bands(
+            self._bands(self._subject.lower()), self.index, self._title(self._subject)
+        )
 
     def _columns(self, prefix: str) -> dict[str, FloatArray]:
         tables = {"mean": self.mean, "var": self.var}
@@ -450,6 +453,7 @@ def _derived(
         index=law.index if draws.shape[1] == paths.shape[1] else None,
         components=names,
         warnings=law.warnings,
+        _subject="Quantity",
     )
 
 

@@ -134,7 +134,7 @@ class Sampling(NamedTuple):
         # through Box and Cox's (1964) powers, and draws are reflected at the bound.
         floor, ceiling = np.isfinite(space.low), np.isfinite(space.high)
         inwards = np.where(floor & ceiling, -np.sign(self.point), 1.0 * floor - ceiling)
-        power = inwards * np.minimum(np.linalg.norm(root, axis=1) / 2, 1.0)
+        power = inwards * np.minimum(np.square(root).sum(axis=1) / 4, 1.0)
         bent = power != 0
         shifts[:, bent] = np.log(np.abs(1 + power[bent] * shifts[:, bent])) / power[bent]
         drawn = [space.constrain(self.point + shift)[0] for shift in shifts]

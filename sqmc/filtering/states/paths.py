@@ -22,7 +22,7 @@ from sqmc.filtering.clouds import SparingRun
 from sqmc.filtering.health import first_impossible_step, impossible_error
 from sqmc.filtering.planner import check_proposal, plan
 from sqmc.filtering.run import Proposal, Run
-from sqmc.filtering.solvers.plans import ExactStates
+from sqmc.filtering.solvers.plans import Anchor, ExactStates, Plan
 from sqmc.filtering.solvers.problem import Goal, Problem
 from sqmc.filtering.states.backward import Parents, Paths, step_back
 from sqmc.filtering.step import INCREMENT
@@ -50,6 +50,7 @@ class Request(NamedTuple):
     n_paths: int
     #: For a forecast, how many of the last steps to keep. Then only the very last must be accurate.
     n_recent: int | None = None
+    anchor: Anchor | None = None
 
     @property
     def n_kept(self) -> int:
@@ -67,6 +68,7 @@ class Sample(NamedTuple):
     accuracy: float
     warnings: list[str]
     exact: ExactStates | None = None
+    plan: Plan | None = None
 
 
 class _History(NamedTuple):
@@ -128,7 +130,7 @@ class _ImpossibleError(Exception):
 
 def _backward(request: Request, proposal: Proposal, seed: int) -> _Drawn:
     """Run the filter forwards, keeping its particles, and draw each path's parents afresh."""
-    program, y, _, n_particles, n_paths, _ = request
+    program, y, _, n_particles, n_paths, *_ = request
     structure, history = (
         program.structure,
         _record(Run(program, n_particles, "sqmc", proposal, seed), y),
@@ -264,7 +266,7 @@ def sample_paths(request: Request, seed: int, like: Sample | None = None) -> Sam
         f"Smoothing {n_kept:,} steps",
         "Use fewer particles or paths.",
     )
-    chosen = plan(Problem(program, y, Goal.PATHS, request.proposal))
+    chosen = plan(Problem(program, y, Goal.PATHS, request.proposal, anchor=request.anchor))
     if exact := chosen.states:
         paths = exact.paths(request.n_paths, n_kept, seed)
         return Sample(
@@ -298,5 +300,12 @@ def sample_paths(request: Request, seed: int, like: Sample | None = None) -> Sam
     accuracy = math.inf if warnings else reached
     paths = best.drawn.paths[:, -n_kept:]
     return Sample(
-        paths, best.sampler, chosen.name, chosen.reason, best.n_particles, accuracy, warnings
+        paths,
+        best.sampler,
+        chosen.name,
+        chosen.reason,
+        best.n_particles,
+        accuracy,
+        warnings,
+        plan=chosen,
     )

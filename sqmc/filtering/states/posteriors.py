@@ -9,6 +9,7 @@ import numpy as np
 from sqmc.arguments import FloatArray
 from sqmc.filtering.accuracy import SMALLER, Moments, distance
 from sqmc.filtering.path_functions import Given
+from sqmc.filtering.planner import anchor_at
 from sqmc.filtering.states.paths import Request, Sample, sample_paths
 from sqmc.kernels.random_bits import derive_seed
 from sqmc.statespace.columns import columns_of, order_warnings
@@ -101,6 +102,8 @@ def pooled_paths(source: Source, request: Request, seed: int) -> Pooled:
         values = {name: own[place] for name, own in source.draws.items()}
         program, count = Program(source.model.replace(**values)), len(shares[number])
         like = hardest if number >= _N_CHECKED else None
+        if number == _N_CHECKED and like and like.plan and like.plan.piloted:
+            request = request._replace(anchor=anchor_at(like.plan, request.proposal, reuse=True))
         n_paths = count if like else max(size, count)
         own = request._replace(program=program, n_particles=size, n_paths=n_paths)
         sample = sample_paths(own, derive_seed(seed, number), like)
@@ -112,7 +115,7 @@ def pooled_paths(source: Source, request: Request, seed: int) -> Pooled:
     if warnings:
         warnings = [f"At {len(warnings):,} of {len(groups):,} parameter draws: {warnings[0]}"]
     warnings += source.warnings
-    return Pooled(groups, hardest._replace(warnings=warnings, exact=None))
+    return Pooled(groups, hardest._replace(warnings=warnings, exact=None, plan=None))
 
 
 @np.errstate(all="ignore")
