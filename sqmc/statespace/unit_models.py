@@ -109,6 +109,18 @@ def shared_model(model: Model) -> Model:
     return cast(Model, model._shared) if isinstance(model, PanelModel) else model
 
 
+def with_unit(label: str, model: Model | None) -> str:
+    """Put a unit's name in place of its position: ``mu[north]`` for ``mu[0]``."""
+    name, _, index = label.removesuffix("]").partition("[")
+    if not isinstance(model, PanelModel) or name not in model._own:
+        return label
+    position, *others = index.split(",")
+    unit = str(model._units[int(position)])
+    if unit.isdecimal() and unit != position:  # It must not be taken for another's position.
+        unit = f"unit {unit}"
+    return f"{name}[{','.join([unit, *others])}]"
+
+
 def _constant(name: str, rows: Any) -> Any:
     if (rows != rows[0]).any():
         raise ValueError(

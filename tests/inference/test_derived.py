@@ -109,6 +109,9 @@ def test_a_units_row_has_its_name():
     assert "mu[unit 7]" in str(result)
     assert "mu[north]" in str(result) and result.labels[0] == "mu[0]"
     assert result.profile("mu[north]").estimate == pytest.approx(Y[:25].mean(), abs=0.02)
+    assert "mu[north]" in str(
+        sqmc.posterior(Mean(), panel, {"mu": Normal(0, 9)}, n_draws=600, rng=1)
+    )
 
 
 def test_arviz_gets_the_data_and_each_steps_density():

@@ -12,6 +12,7 @@ from sqmc.inference.bayes.diagnostics import bulk_ess, mean_error, r_hat, tail_e
 from sqmc.inference.bayes.results import SamplerResult, describe_runs, with_spare_names
 from sqmc.plots.chains import plot_chains
 from sqmc.replication.estimate import matched_digits
+from sqmc.statespace.unit_models import with_unit
 from sqmc.tables import text_table
 from sqmc.wording import option
 
@@ -154,7 +155,15 @@ class PMMHResult(SamplerResult):
         for label, row in self._statistics().items():
             *numbers, bulk, tail, ratio = row.values()
             written = matched_digits(row["sd"] / 10, *numbers)
-            rows.append([label, *written, f"{bulk:.0f}", f"{tail:.0f}", f"{ratio:.3f}"])
+            rows.append(
+                [
+                    with_unit(label, self.model),
+                    *written,
+                    f"{bulk:.0f}",
+                    f"{tail:.0f}",
+                    f"{ratio:.3f}",
+                ]
+            )
         header = ["", "mean", "sd", "2.5%", "50%", "97.5%", "mcse", "bulk ESS", "tail ESS", "R-hat"]
         n_chains, n_draws = self.loglik.shape
         return (

@@ -23,7 +23,7 @@ from sqmc.plots.profiles import MAX_ESTIMATES, Region, plot_estimates
 from sqmc.replication.estimate import matched_digits
 from sqmc.statespace.columns import note_estimates
 from sqmc.statespace.model import Model, field_values
-from sqmc.statespace.unit_models import PanelModel
+from sqmc.statespace.unit_models import with_unit
 from sqmc.storage import Stored, pack, unpack
 from sqmc.tables import text_table
 
@@ -41,18 +41,6 @@ def _describe_maximum(maximum: dict[str, Any]) -> str:
         f"{maximum['n_starts']} start(s) reached another maximum, of {maximum['loglik']:.2f}, near "
         + " ".join(values.split())
     )
-
-
-def _with_unit(label: str, model: Model) -> str:
-    """Put a unit's name in place of its position: ``mu[north]`` for ``mu[0]``."""
-    name, _, index = label.removesuffix("]").partition("[")
-    if not isinstance(model, PanelModel) or name not in model._own:
-        return label
-    position, *others = index.split(",")
-    unit = str(model._units[int(position)])
-    if unit.isdecimal() and unit != position:  # It must not be taken for another's position.
-        unit = f"unit {unit}"
-    return f"{name}[{','.join([unit, *others])}]"
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -114,7 +102,7 @@ class FitResult(Stored):
     def __post_init__(self) -> None:
         if self.model is not None:
             note_estimates(self.model, self.params)
-            rows = tuple(_with_unit(label, self.model) for label in self.labels)
+            rows = tuple(with_unit(label, self.model) for label in self.labels)
             vars(self).update(_title=type(self.model).__name__, _rows=rows)
 
     def _state(self) -> dict[str, Any]:

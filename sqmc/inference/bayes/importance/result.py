@@ -14,6 +14,7 @@ from sqmc.plots.posteriors import plot_posteriors
 from sqmc.replication.estimate import Estimate, matched_digits
 from sqmc.replication.quantiles import t_quantile
 from sqmc.replication.summaries import real_array, rescale, standard_error
+from sqmc.statespace.unit_models import with_unit
 from sqmc.tables import text_table
 
 
@@ -233,7 +234,7 @@ class PosteriorResult(SamplerResult):
         for label, row in self._statistics().items():
             *numbers, mcse, _ = row.values()
             written = matched_digits(row["sd"] / 10, *numbers)
-            rows.append([label, *written, *matched_digits(mcse, mcse)])
+            rows.append([with_unit(label, self.model), *written, *matched_digits(mcse, mcse)])
         table = text_table(["", "mean", "sd", "2.5%", "50%", "97.5%", "mcse"], rows)
         modes = f", {len(self.modes)} modes" if len(self.modes) > 1 else ""
         runs = describe_runs(self.n_particles, self.proposal)
