@@ -92,6 +92,18 @@ class Case:
         return nodes, weights / 2, np.array([self.loglik(a) for a in nodes])
 
 
+class TwoApart(Case):
+    """Two copies of a case that never interact, each with its own column of ``y``."""
+
+    def loglik(self, a, y=None):
+        return sum(Case.loglik(self, a, own) for own in (self.y if y is None else y).T)
+
+    @functools.cached_property
+    def laws(self):
+        first = Case(self.model, self.y[:, 0], self.span, self.x, self.start, self.move, self.seen)
+        return first.laws._replace(loglik=self.loglik(self.model.a))
+
+
 def _scale(value):
     return sqmc.param(value, bounds=(0, None))
 
@@ -179,6 +191,19 @@ class Blurred(sqmc.Model):
 
     def transition(self, t, x, u):
         return 0.8 * x + 0.6 * ndtri(u[0])
+
+    def observation(self, t, x):
+        return Normal(x, self.a)
+
+
+class BlurredPair(sqmc.Model):
+    a: float = _scale(10.0)
+
+    def initial(self):
+        return Normal(np.zeros(2), 1.0)
+
+    def transition(self, t, x, u):
+        return np.clip(u.draw(Normal(0.8 * x, 0.6)), -7.0, 7.0)
 
     def observation(self, t, x):
         return Normal(x, self.a)
@@ -346,6 +371,13 @@ CASES = {
     "easy simulator": Case(
         Blurred(),
         10 * _noise(30),
+        (5.0, 16.0),
+        np.linspace(-7, 7, 60),
+        *(_normal_start(1.0), _walk(0.6, 0.8), _LEVEL),
+    ),
+    "two apart": TwoApart(
+        BlurredPair(),
+        10 * _noise((15, 2)),
         (5.0, 16.0),
         np.linspace(-7, 7, 60),
         *(_normal_start(1.0), _walk(0.6, 0.8), _LEVEL),

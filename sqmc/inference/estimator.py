@@ -63,8 +63,9 @@ class Estimator:
         return program
 
     def problem(self, goal: Goal, program: Program | None = None, *nearby: Any) -> Problem:
-        given = program or self.program, self.y, goal, self.requested, self.method, *nearby
-        return dataclasses.replace(Problem(*given), blocks=self.blocks)
+        own = Problem(program or self.program, self.y, goal, self.requested, self.method, *nearby)
+        own.blocks = self.blocks
+        return own
 
     def plan(
         self,

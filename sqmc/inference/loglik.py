@@ -143,8 +143,8 @@ def pool(
     if isinstance(plan, BlockPlan):
         return LikelihoodEstimate(**_pool_blocks(plan, replicates, level), **common)
     if isinstance(plan, GroupsPlan):
-        found = pool_units(_by_group(plan, replicates), level) | {"by_unit": None}
-        found["warnings"] = tuple(map(_of_group, found["warnings"]))
+        found = pool_units(_by_group(plan, replicates), level)
+        found.update(by_unit=None, warnings=tuple(map(_of_group, found["warnings"])))
         return LikelihoodEstimate(**found, **common)
     value, stderr = log_mean(replicates.logliks)
     stderr = max(stderr, replicates.rounding)

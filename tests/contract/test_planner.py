@@ -26,6 +26,7 @@ SERVES = {
     "finite sum": "rare switch",
     "Gaussian twist": "quiet returns",
     "Newton twist": "smooth simulator",
+    "groups": "two apart",
     "untwisted": "easy simulator",
     "mixture twist": "mirrored modes",
     "unproven twist": "shift in a pair",

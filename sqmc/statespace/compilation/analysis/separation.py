@@ -75,9 +75,9 @@ def shares_of(recording: Recording, reading: Reading, sets: Sets) -> list[Share]
         [union(own[j][k] for own in seen) for j in range(len(seen[0]))] for k in (0, 1)
     )
     owners = []
-    for j, own in enumerate(noise):
+    for j, drawn in enumerate(noise):
         # Entries that share noise are correlated, so they must be weighed together.
-        read = union(states[i] for i, other in enumerate(noise) if i == j or other & own)
+        read = union(states[i] for i, other in enumerate(noise) if i == j or other & drawn)
         found = [k for k, mask in enumerate(masks) if mask & read]
         if len(found) > 1:
             raise ValueError(
