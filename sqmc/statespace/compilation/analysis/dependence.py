@@ -104,7 +104,7 @@ class PassReader:
     def read(self, outputs: list[Node]) -> list[Dependence]:
         for node in ordered(outputs, lambda node: not is_fixed(node)):
             self._found[node] = self._rule(node)
-        results = list(map(self._of, outputs))
+        results = list(map(self.of, outputs))
         if not self.picks_noise:
             return results
         noise = sum(self._noise.values())
@@ -115,7 +115,8 @@ class PassReader:
             for one in results
         ]
 
-    def _of(self, node: Node) -> Dependence:
+    def of(self, node: Node) -> Dependence:
+        """Return how a node of the pass varies, once that has been read."""
         if node.op == "constant":
             return _OF_CLASS[class_of(node.detail)]
         return _OF_CLASS[self.classes.get(node, OTHER)] if is_fixed(node) else self._found[node]
@@ -145,13 +146,20 @@ class PassReader:
         is_mixed = both.is_mixed or bool(both.reads & self.states and both.reads > self.states)
         return both._replace(products=both.products | {(a.reads, b.reads)}, is_mixed=is_mixed)
 
+    def only_side(self, choice: Node) -> Node | None:
+        """Return the side of a ``select`` that is always taken, but for errors, if there is one."""
+        condition, *sides = choice.operands
+        if is_fixed(condition) or self.of(condition).is_zero:
+            return sides[self.of(condition).is_zero]
+        for side, other in zip(sides, sides[::-1], strict=True):
+            if side.op == "constant" and math.isnan(side.detail):
+                return other
+        return None
+
     def _choice(self, node: Node, operands: list[Dependence]) -> Dependence:
         condition, *sides = operands
-        if is_fixed(node.operands[0]) or condition.is_zero:
-            return sides[condition.is_zero]
-        for side, other in zip(node.operands[1:], sides[::-1], strict=True):
-            if side.op == "constant" and math.isnan(side.detail):  # It only guards against errors.
-                return other
+        if (side := self.only_side(node)) is not None:
+            return self.of(side)
         either = _sum(sides)
         if not condition.reads:
             return either
@@ -162,7 +170,7 @@ class PassReader:
         return self._product(test, either)
 
     def _rule(self, node: Node) -> Dependence:
-        op, operands = node.op, list(map(self._of, node.operands))
+        op, operands = node.op, list(map(self.of, node.operands))
         name = node.detail.__name__ if op == "call" else node.detail if op == "library" else op
         if op == "row":
             own = self._variable(node)
@@ -199,13 +207,13 @@ class PassReader:
         pattern, vector = self.patterns[bundle], bundle.operands[1:]
         if pattern is None or pattern[row].all():
             return self._whole_sum(bundle)
-        used = [self._of(vector[j]) for j in pattern[row].nonzero()[0].tolist()]
+        used = [self.of(vector[j]) for j in pattern[row].nonzero()[0].tolist()]
         return _sum(used)._replace(whole_if=NEVER_WHOLE if used else 0)
 
     @functools.cached_property
     def _whole_sum(self) -> Any:
         return functools.cache(
-            lambda bundle: _sum([*map(self._of, bundle.operands[1:]), _OF_CLASS[OTHER]])
+            lambda bundle: _sum([*map(self.of, bundle.operands[1:]), _OF_CLASS[OTHER]])
         )
 
 

@@ -50,6 +50,17 @@ class Facts:
     is_smooth: bool
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class Reading:
+    """The facts, with how they were found, for all parameters at which the same values vanish."""
+
+    facts: Facts
+    #: By loop and pass.
+    readers: dict[tuple[int, str], PassReader]
+    #: The loops that have been made on the strength of them.
+    derived: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+
 def _nonlinear(passes: list[list[Dependence]], seen: list[list[Dependence]], states: int) -> int:
     """Return the components that are left once as many as possible are taken to be linear."""
     others = union(one.bent for own in [*passes, *seen] for one in own) & states
@@ -61,12 +72,12 @@ def _nonlinear(passes: list[list[Dependence]], seen: list[list[Dependence]], sta
             others |= given & states
             for i, one in enumerate(own):
                 if not others >> i & 1:
-                    is_gaussian, pairs = _is_gaussian(one, given, states)
+                    is_gaussian, pairs = is_gaussian_given(one, given, states)
                     others, conflicts = others | (not is_gaussian) << i, conflicts + pairs
         for own in seen:
             for one in own:
                 if one.reads & states & ~others:
-                    is_gaussian, pairs = _is_gaussian(one, others, states)
+                    is_gaussian, pairs = is_gaussian_given(one, others, states)
                     others, conflicts = (
                         others | (0 if is_gaussian else one.reads & states),
                         conflicts + pairs,
@@ -80,7 +91,9 @@ def _nonlinear(passes: list[list[Dependence]], seen: list[list[Dependence]], sta
             return others
 
 
-def _is_gaussian(one: Dependence, given: int, states: int) -> tuple[bool, list[tuple[int, int]]]:
+def is_gaussian_given(
+    one: Dependence, given: int, states: int
+) -> tuple[bool, list[tuple[int, int]]]:
     """Return whether a value's own noise enters linearly, and its products of what is not given."""
     pairs = [(a & ~given, b & ~given) for a, b in sorted(one.products) if a & ~given and b & ~given]
     is_gaussian = one.bent & ~given <= states and not any(min(pair) > states for pair in pairs)
@@ -132,33 +145,35 @@ class FactFinder:
         self._fixed = [n for n in read if is_fixed(n) and n.op not in ("constant", "address")]
         self._order = ordered(self._fixed)
         self._products = [node for node in varying if node.op == "product"]
-        self._known: dict[Hashable, Facts] = {}
+        self._known: dict[Hashable, Reading] = {}
+
+    def __call__(self, parameters: FloatArray) -> Facts:
+        return self.read(parameters).facts
 
     @np.errstate(all="ignore")
-    def __call__(self, parameters: FloatArray) -> Facts:
+    def read(self, parameters: FloatArray) -> Reading:
         classes = tuple(map(class_of, evaluate(self._fixed, parameters, self._order)))
         matrices = [matrix_of(node, parameters) for node in self._products]
         patterns = [None if matrix is None else matrix != 0 for matrix in matrices]
         key = classes, *(one is None or np.packbits(one).tobytes() for one in patterns)
-        if (facts := self._known.get(key)) is None:
+        if (reading := self._known.get(key)) is None:
             if len(self._known) > _MOST_REMEMBERED:
                 self._known.clear()
-            facts = self._known[key] = self._find(
+            reading = self._known[key] = self._find(
                 dict(zip(self._fixed, classes, strict=True)),
                 dict(zip(self._products, patterns, strict=True)),
             )
-        return facts
+        return reading
 
-    def _find(self, classes: dict[Node, int], patterns: dict[Node, Any]) -> Facts:
+    def _find(self, classes: dict[Node, int], patterns: dict[Node, Any]) -> Reading:
         structure, graph = self.recording.structure, self.recording.graph
         states = (1 << structure.dimension) - 1
         normal = {(MOVE, "first"): structure.normal_start, (MOVE, "later"): structure.normal_move}
-        found = {
-            key: PassReader(
-                structure, normal.get(key, False), classes, patterns, graph.degenerate
-            ).read(own)
-            for key, own in self._outputs.items()
+        readers = {
+            key: PassReader(structure, normal.get(key, False), classes, patterns, graph.degenerate)
+            for key in self._outputs
         }
+        found = {key: readers[key].read(own) for key, own in self._outputs.items()}
         passes = [own for (loop, _), own in found.items() if loop == MOVE]
         # An observation that cannot be drawn may do anything with the state.
         seen = [own for (loop, _), own in found.items() if loop == OBSERVE]
@@ -169,14 +184,14 @@ class FactFinder:
         groups = _joined([group & states for sets in links for group in _joined(sets)])
         others = _nonlinear(passes, seen, states)
         observes_plainly = all(
-            _is_gaussian(one, 0, states) == (True, []) for own in seen for one in own
+            is_gaussian_given(one, 0, states) == (True, []) for own in seen for one in own
         )
         noisy = [i for i, one in enumerate(move) if one.reads > states]
         constant = [i for i in noisy if not move[i].is_mixed]
         if structure.steps.most > 1 and structure.steps.method == "substep":
             # Later substeps carry the noise on, so it stays constant only if they are all linear.
             constant *= not any(one.bent & states or one.products for one in move)
-        return Facts(
+        facts = Facts(
             is_linear_gaussian=not others and observes_plainly,
             linear=_listed(states & ~others),
             linear_alone=_listed(union(group for group in groups if not group & others)),
@@ -186,3 +201,4 @@ class FactFinder:
             groups=tuple(sorted(_listed(group) for group in groups if group)),
             is_smooth=not any(one.is_rough for one in move),
         )
+        return Reading(facts, readers)

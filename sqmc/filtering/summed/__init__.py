@@ -1,0 +1,1 @@
+"""Filters in which each particle carries a Kalman filter for the linear components."""
