@@ -7,13 +7,14 @@ import numpy as np
 from sqmc.arguments import check_choice
 from sqmc.filtering.probing import Declined, attempt
 from sqmc.filtering.run import Proposal, untwisted
-from sqmc.filtering.solvers.exact import FiniteSum, Grid
+from sqmc.filtering.solvers.exact import FiniteSum, Grid, SmallCounts
 from sqmc.filtering.solvers.gaussian import GaussianTwist, UnprovenTwist
 from sqmc.filtering.solvers.kalman import Kalman
 from sqmc.filtering.solvers.newton import NewtonTwist
 from sqmc.filtering.solvers.piloted import MixtureTwist, Untwisted
 from sqmc.filtering.solvers.plans import ASKED_FOR, Anchor, Plan
 from sqmc.filtering.solvers.problem import Goal, Problem, Solver
+from sqmc.filtering.solvers.summed import LinearParts
 from sqmc.filtering.trials import ess_loss
 from sqmc.statespace.compilation.program import Program
 from sqmc.wording import option
@@ -22,6 +23,8 @@ PROPOSALS = ("auto", "bootstrap", "guided", "twisted")
 SOLVERS: tuple[Solver, ...] = (
     Kalman(),
     FiniteSum(),
+    SmallCounts(),
+    LinearParts(),
     GaussianTwist(),
     NewtonTwist(),
     Untwisted(),
@@ -87,8 +90,17 @@ def _without_choice(problem: Problem) -> tuple[Proposal, str] | None:
     return None
 
 
+def summed_filter(problem: Problem) -> Plan | None:
+    """Return a plain filter whose particles carry Kalman filters, if there may be one."""
+    solvers = [one for one in _allowed(problem) if isinstance(one, LinearParts)]
+    found = attempt(solvers[0].prepare, problem, None) if solvers else None
+    return found if isinstance(found, Plan) else None
+
+
 def plan(problem: Problem) -> Plan:
     """Return the plan for a problem, or raise if its options leave none."""
+    if problem.goal is Goal.FILTERING and (summed := summed_filter(problem)):
+        return summed
     if given := _without_choice(problem):
         return Plan("", problem.program, problem.y, problem.method, *given)
     if best := _resumed(problem):
@@ -115,6 +127,8 @@ def anchor_at(chosen: Plan, requested: str, reuse: bool) -> Anchor:
     """Return an anchor. With ``reuse``, a plan that took pilots will serve wherever it can."""
     if chosen.exact:
         return Anchor(chosen)
+    if chosen.summing is not None and not chosen.handicap:
+        return Anchor(chosen, chosen.start)
     program, y = chosen.program, chosen.y
     smooth = choose(Problem(program, y, Goal.APPROXIMATION, requested, anchor=Anchor()))
     settled = smooth.start if smooth else None

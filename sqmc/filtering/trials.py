@@ -5,7 +5,8 @@ data alone. It is then independent of the runs that follow, which stay unbiased.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -52,12 +53,14 @@ class Trial(NamedTuple):
         return factor * self.variance < other.variance
 
 
-def try_out(program: Program, y: FloatArray, proposal: Proposal, thorough: bool = False) -> Trial:
+def try_out(
+    new_run: Callable[[int, int], Any], y: FloatArray, proposal: Proposal, thorough: bool = False
+) -> Trial:
     """Run a proposal a few times. ``thorough`` runs are larger, as some faults grow with N."""
     starts, size = np.arange(0, len(y), _STRETCH), _N_PARTICLES * (4 if thorough else 1)
     fewest = _FEWEST_RUNS * (2 if thorough else 1)
     n_runs = min(max(1 + _N_STRETCHES // len(starts), fewest), _MOST_RUNS)
-    runs = (Run(program, size, "sqmc", proposal, derive_seed(_SEED, i)) for i in range(n_runs))
+    runs = (new_run(size, derive_seed(_SEED, i)) for i in range(n_runs))
     with np.errstate(all="ignore"):
         parts = np.array([np.add.reduceat(run.over(y)[:, INCREMENT], starts) for run in runs])
         variance = np.nan_to_num(parts.var(axis=0, ddof=1).sum(), nan=np.inf, posinf=np.inf)

@@ -23,6 +23,7 @@ from sqmc.filtering.replicates import Replicates, RunSummary, summarise_run
 from sqmc.filtering.run import check_run
 from sqmc.filtering.solvers.plans import ASKED_FOR, Plan
 from sqmc.filtering.solvers.problem import Goal, Problem
+from sqmc.filtering.summed.run import SummedRun
 from sqmc.inference.estimator import Estimator, execution_for
 from sqmc.inference.loglik import pool
 from sqmc.kernels.random_bits import derive_seed
@@ -62,7 +63,10 @@ def _run_for_means(
         )
     else:
         run = chosen.new_run(n_particles, seed)
-        summary, particles, weights = summarise_run(run.over(chosen.y)), run.particles, run.weights
+        summary = summarise_run(run.over(chosen.y))
+        particles, weights = (
+            run.drawn() if isinstance(run, SummedRun) else (run.particles, run.weights)
+        )
     states = particles.T.reshape(-1, *chosen.program.structure.state_shape).copy()
     n_particles = len(states)
     values = real_array("The result of f", f(states))

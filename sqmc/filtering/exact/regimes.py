@@ -239,7 +239,8 @@ def _forward(
     return _FINISHED
 
 
-def _as_sweep(states: FloatArray, increments: FloatArray, history: FloatArray) -> Sweep:
+def as_sweep(states: FloatArray, increments: FloatArray, history: FloatArray) -> Sweep:
+    """Return the findings in the log masses, (T, n), of some states, (d, n)."""
     masses, nothing = np.exp(history), np.zeros((2, len(states)))
     mean = masses @ states.T
     var = np.array(
@@ -272,7 +273,7 @@ def sum_over_regimes(
         model = evaluator.frame, evaluator.rows
         outcome = _forward(*model, box, y, varies, structure.sees_previous, increments, history)
         if outcome == _FINISHED:
-            return _as_sweep(states, increments, history), Grid(states, 1.0, True)
+            return as_sweep(states, increments, history), Grid(states, 1.0, True)
         if outcome == _REFUSED:
             return None
         growth = np.sign(box.limits - limits) * np.where(sides > _FEW_VALUES, sides // 2, 0)

@@ -1,7 +1,7 @@
 """Exact states and paths from the filtering laws on a grid."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -9,7 +9,9 @@ from sqmc.arguments import FloatArray
 from sqmc.compiler.calling import DENSITY, MOVE, WEIGH
 from sqmc.filtering.accuracy import Moments
 from sqmc.filtering.clouds import Weighted
+from sqmc.filtering.exact.counts import Counted
 from sqmc.filtering.exact.forward import PAIRS_A_CALL, Forward, Grid, Law, Sweep
+from sqmc.filtering.exact.regimes import as_sweep
 from sqmc.interrupts import check_stop
 from sqmc.statespace.compilation.evaluator import Evaluator
 from sqmc.statespace.compilation.program import Program
@@ -33,6 +35,9 @@ class TabulatedStates:
 
     def _forward(self, grid: Grid) -> Forward:
         return Forward(Evaluator(self.program, (MOVE, WEIGH, DENSITY), PAIRS_A_CALL), grid)
+
+    def _links(self) -> Callable[..., tuple[FloatArray, FloatArray]]:
+        return self._forward(self.grid).links
 
     def _seen(self, time: int) -> FloatArray | None:
         return None if np.isnan(self.y[time]).all() else self.y[time]
@@ -61,14 +66,12 @@ class TabulatedStates:
 
         The last item, (m, n), is their law given each of the m states of the step after.
         """
-        forward, (states, masses) = self._forward(self.grid), _weighted(self.laws[-1])
+        links, (states, masses) = self._links(), _weighted(self.laws[-1])
         yield states, masses, masses[None]
         for time in range(len(self.y) - 1, 0, -1):
             check_stop()
             with np.errstate(all="ignore"):
-                sources, log_joint = forward.links(
-                    time, self.laws[time - 1], states, self._seen(time)
-                )
+                sources, log_joint = links(time, self.laws[time - 1], states, self._seen(time))
             kernel = np.exp(log_joint - log_joint.max(axis=1, keepdims=True))
             kernel /= kernel.sum(axis=1, keepdims=True)
             earlier = masses @ kernel
@@ -96,3 +99,23 @@ class TabulatedStates:
             chosen = np.minimum(places - chosen * edges.shape[1], edges.shape[1] - 1)
             paths[:, -1 - back] = states[:, chosen].T
         return paths
+
+
+class CountedStates(TabulatedStates):
+    """The same for counts whose moves have matrices, and perhaps no density."""
+
+    def __init__(self, program: Program, y: FloatArray, counted: Counted) -> None:
+        self.chain = counted.chain
+        with np.errstate(divide="ignore"):
+            sweep = as_sweep(self.chain.states, counted.increments, np.log(counted.masses))
+        super().__init__(program, y, Grid(self.chain.states, 1.0, True), sweep)
+
+    def _links(self) -> Callable[..., tuple[FloatArray, FloatArray]]:
+        places = {state.tobytes(): i for i, state in enumerate(self.chain.states.T)}
+
+        def links(time: int, law: Law, ends: FloatArray, _: object) -> tuple[FloatArray, FloatArray]:
+            possible, columns = law.log_masses > -np.inf, [places[one.tobytes()] for one in ends.T]
+            moves = self.chain.matrices[self.chain.which[time]][np.ix_(possible, columns)]
+            return law.states[:, possible], np.log(moves.T) + law.log_masses[possible]
+
+        return links

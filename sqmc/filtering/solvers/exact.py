@@ -8,8 +8,9 @@ import numpy as np
 from sqmc.arguments import FloatArray
 from sqmc.compiler.calling import MOVE
 from sqmc.filtering.exact import grid, regimes
+from sqmc.filtering.exact.counts import LOST, Counted, Cut, Units, sum_over_counts
 from sqmc.filtering.exact.forward import MAX_POINTS, draw_from
-from sqmc.filtering.exact.tabulated import TabulatedStates
+from sqmc.filtering.exact.tabulated import CountedStates, TabulatedStates
 from sqmc.filtering.findings import lost_mass
 from sqmc.filtering.probing import Declined
 from sqmc.filtering.replicates import summarise_sum
@@ -75,6 +76,36 @@ class FiniteSum(Solver):
             states=TabulatedStates(program, y, box, sweep) if n_kept else None,
             start=box.limits,
         )
+
+
+class SmallCounts(Solver):
+    """The forward algorithm for counts that have no end, or that a simulator's draws move."""
+
+    name, goals, exact = "small counts", _GOALS, True
+
+    def prepare(self, problem: Problem, best: Plan | None) -> Plan | Declined:
+        return Declined() if problem.anchor else self._solve(problem, None)
+
+    def resume(self, problem: Problem, anchor: Anchor, earlier: Plan) -> Plan | Declined:
+        alike = problem.program.structure == earlier.program.structure
+        return self._solve(problem, earlier.start) if alike else Declined()
+
+    def _solve(self, problem: Problem, cut: Cut | None) -> Plan | Declined:
+        keep = _wants_states(problem)
+        found = sum_over_counts(Units.alone(problem.program, problem.y), cut, keep)
+        if found is None:
+            return Declined()
+        states = CountedStates(problem.program, problem.y, found) if keep else None
+        return self.plan_of(problem, found)._replace(states=states)
+
+    def plan_of(self, problem: Problem, found: Counted) -> Plan:
+        """Return the plan that has a sum as its answer."""
+        reason = (
+            f"the counts are small, so their {found.chain.states.shape[1]:,} values were summed, "
+            f"which leaves out less than {LOST:g} of the probability"
+        )
+        answer = summarise_sum(found.increments, LOST)
+        return problem.offer(self, Proposal("grid"), reason, answer=answer, start=found.cut)
 
 
 @dataclasses.dataclass(frozen=True)

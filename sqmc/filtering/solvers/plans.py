@@ -10,8 +10,7 @@ from sqmc.filtering.exact.tabulated import TabulatedStates
 from sqmc.filtering.findings import Finding, LostMass, lost_mass
 from sqmc.filtering.replicates import Replicates, RunSummary, summarise_run
 from sqmc.filtering.run import Proposal, Run, check_run
-from sqmc.filtering.twisting.gaussian_fit import Settled
-from sqmc.filtering.twisting.newton_fit import Expansion
+from sqmc.filtering.summed.run import SummedRun, Summing
 from sqmc.kernels.random_bits import derive_seed
 from sqmc.replication.running import Execution
 from sqmc.statespace.compilation.program import Program
@@ -49,6 +48,8 @@ class Plan(NamedTuple):
     piloted: bool = False
     #: Its variance in trials counts this many times over. With zero it has no need of any.
     handicap: float = 0.0
+    #: How the linear components are summed out, if they are.
+    summing: Summing | None = None
 
     @property
     def name(self) -> str:
@@ -72,8 +73,10 @@ class Plan(NamedTuple):
         """The log-likelihood that needs no particles, or NaN."""
         return math.nan if self.answer is None else self.answer.loglik
 
-    def new_run(self, n_particles: int, seed: int) -> Run:
+    def new_run(self, n_particles: int, seed: int) -> Run | SummedRun:
         """Return a particle filter that has taken no step."""
+        if self.summing is not None:
+            return SummedRun(self.program, n_particles, self.method, self.summing, seed)
         return Run(self.program, n_particles, self.method, self.proposal, seed)
 
     def run(self, n_particles: int, seed: int) -> RunSummary:
@@ -102,6 +105,7 @@ class Anchor(NamedTuple):
     """
 
     plan: Plan | None = None
-    settled: Settled | Expansion | None = None
+    #: The ``start`` of a smooth approximation, which only its own solver reads.
+    settled: Any = None
     #: The `ess_loss` of a plan that took pilots, if it may serve at other parameters.
     loss: FloatArray | None = None

@@ -146,7 +146,9 @@ class Problem:
     def trial(self, plan: Plan, thorough: bool = False) -> Trial:
         """Return how a plan does in a few small runs. An error is a likelihood of zero."""
         if (key := (id(plan.proposal), thorough)) not in self._trials:
-            trial = attempt(try_out, self.program, self.y, plan.proposal, thorough)
+            trial = attempt(
+                try_out, plan._replace(method="sqmc").new_run, self.y, plan.proposal, thorough
+            )
             if isinstance(trial, Declined):
                 trial = Trial(plan.proposal, (-math.inf,), math.inf)
             self._trials[key] = trial

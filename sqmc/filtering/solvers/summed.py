@@ -48,7 +48,9 @@ class LinearParts(Solver):
     def prepare(self, problem: Problem, best: Plan | None) -> Plan | Declined:
         if (form := conditional_form(problem.program)) is None:
             return Declined()
-        if problem.goal is Goal.FILTERING and set(problem.program.structure.diffuse) - {*form.linear}:
+        if problem.goal is Goal.FILTERING and set(problem.program.structure.diffuse) - {
+            *form.linear
+        }:
             return Declined()
         start = self._warm(problem, form) or Start(form.sampled, None, self._placed(problem, form))
         if problem.goal is Goal.APPROXIMATION:
@@ -56,7 +58,8 @@ class LinearParts(Solver):
         plain = self._offer(problem, start._replace(sites=None))
         if form.outcomes or problem.goal is Goal.FILTERING:
             # Any failure is left to an ordinary filter, which can say more of its cause.
-            return plain if plain.run(16, 0).loglik > -math.inf or self._holds(plain) else Declined()
+            holds = any(plain.run(size, 0).loglik > -math.inf for size in (16, 1024))
+            return plain if holds else Declined()
         fitter = Fitter(form, problem.program.placed(start.placement), problem.y)
         fits = [fitter.from_cold(self.tolerance, tilt) for tilt in (0.0, 1.0, -1.0)]
         found = sorted((fit for fit in fits if fit), key=lambda fit: -fit.bound)
@@ -65,7 +68,7 @@ class LinearParts(Solver):
         if len(found) > 1 and all(distance(found[0].sites, f.sites) < self.apart for f in found):
             twisted = self._offer(problem, start._replace(sites=found[0].sites), found[0].twist)
             trial, facts = problem.trial(twisted), problem.program.facts
-            if trial.is_above(problem.trial(plain)) or not problem.trial(plain).beats(trial, 1.0):
+            if not problem.trial(plain).beats(trial, 1.0):
                 easy = facts and facts.is_smooth and trial.variance < self.easy_variance
                 evidence = tuple(problem.evidence)
                 return twisted._replace(handicap=0.0 if easy else 1.0, evidence=evidence)
@@ -84,9 +87,6 @@ class LinearParts(Solver):
         if fitted is None:
             return Declined()
         return self._offer(problem, start._replace(sites=fitted.sites), fitted.twist)
-
-    def _holds(self, plan: Plan) -> bool:
-        return plan.run(1024, 0).loglik > -math.inf
 
     def _warm(self, problem: Problem, form: Conditional) -> Start | None:
         start = problem.anchor and problem.anchor.settled
@@ -113,12 +113,11 @@ class LinearParts(Solver):
         return problem.offer(self, proposal, reason, start=start, summing=summing)
 
     def _approximation(self, problem: Problem, form: Conditional, start: Start) -> Plan | Declined:
-        loglik, facts = math.nan, problem.program.facts
+        loglik, is_smooth = math.nan, getattr(problem.program.facts, "is_smooth", False)
         if form.outcomes:
             loglik = merged_loglik(problem.program.placed(start.placement), problem.y)
-        elif facts and facts.is_smooth:
-            if fitted := self._fit(problem, form, start, self.smooth_tolerance):
-                loglik, start = fitted.loglik, start._replace(sites=fitted.sites)
+        elif is_smooth and (fitted := self._fit(problem, form, start, self.smooth_tolerance)):
+            loglik, start = fitted.loglik, start._replace(sites=fitted.sites)
         if math.isnan(loglik):
             return Declined()
         answer = exact_run(loglik, len(problem.y))

@@ -39,6 +39,7 @@ from sqmc.filtering.states.repair import (
     repair,
     run_forward,
 )
+from sqmc.filtering.states.summed import filter_summed
 from sqmc.filtering.twisting.diffuse import flat_steps
 from sqmc.filtering.twisting.shifts import is_surprised
 from sqmc.statespace.data import index_of, label_warnings, prepare
@@ -94,6 +95,18 @@ def _judged(answer: _Answer, task: Task, errors: FloatArray, remedy: str) -> _An
     return answer._replace(accuracy=math.inf if warnings else accuracy, warnings=warnings)
 
 
+def _summed_answer(task: Task, forward: Plan) -> _Answer:
+    assert forward.summing is not None
+    found, errors = filter_summed(task, forward.summing)
+    if task.program.placement is not None:
+        flat = flat_steps(task.program, task.y)[0]
+        found.moments.var[flat], errors[flat.any(axis=1)] = np.inf, 0.0
+    remedy = f"Raise {option('n_particles')}, and check the model against the data there."
+    return _judged(
+        _Answer(found, forward.name, forward.reason, task.accuracy, []), task, errors, remedy
+    )
+
+
 def settle(task: Task, requested: str) -> _Answer:
     """Make the plain run, and keep it if it holds or if no other was allowed."""
     may_change, diffuse = requested == "auto", task.program.structure.diffuse
@@ -111,6 +124,8 @@ def settle(task: Task, requested: str) -> _Answer:
         return answer
     forward = plan(Problem(task.program, task.y, Goal.FILTERING, requested))
     task = task._replace(program=task.program.placed(forward.proposal.placement))
+    if forward.summing is not None:
+        return _summed_answer(task, forward)
     try:
         plain = run_forward(task, forward.proposal)
     except ModelError:  # An observation with no noise has no density to weigh particles by.

@@ -22,9 +22,10 @@ from sqmc.filtering.clouds import SparingRun
 from sqmc.filtering.health import first_impossible_step, impossible_error
 from sqmc.filtering.planner import check_proposal, plan
 from sqmc.filtering.run import Proposal, Run
-from sqmc.filtering.solvers.plans import ExactStates
+from sqmc.filtering.solvers.plans import ExactStates, Plan
 from sqmc.filtering.solvers.problem import Goal, Problem
 from sqmc.filtering.states.backward import Parents, Paths, step_back
+from sqmc.filtering.states.summed import summed_paths
 from sqmc.filtering.step import INCREMENT
 from sqmc.interrupts import check_stop
 from sqmc.kernels.random_bits import derive_seed
@@ -252,6 +253,19 @@ def _best_attempt(request: Request, proposal: Proposal, accuracy: float, seed: i
     return best
 
 
+def _summed_sample(request: Request, chosen: Plan, seed: int) -> Sample:
+    found = summed_paths(chosen, request.n_particles, request.n_paths, seed)
+    warnings, target = chosen.warnings_at(found.loglik), accuracy_at(request.n_paths)
+    accuracy, steps = stated_accuracy(np.full(len(request.y), found.error), target)
+    if steps.size:
+        remedy = f"Raise {option('n_particles')}, and check the model against the data."
+        warnings.append(doubt_message("The means of the paths", steps, target, remedy))
+    paths, accuracy = found.paths[:, -request.n_kept :], math.inf if warnings else accuracy
+    return Sample(
+        paths, "ancestral", chosen.name, chosen.reason, request.n_particles, accuracy, warnings
+    )
+
+
 def sample_paths(request: Request, seed: int, like: Sample | None = None) -> Sample:
     """Draw the paths. Given ``like``, from a similar model, do as was done there, unchecked."""
     program, y, n_kept = request.program, request.y, request.n_kept
@@ -270,6 +284,8 @@ def sample_paths(request: Request, seed: int, like: Sample | None = None) -> Sam
         return Sample(
             paths, "backward", "exact", chosen.reason, request.n_particles, 0.0, [], exact
         )
+    if chosen.summing is not None:
+        return _summed_sample(request, chosen, seed)
     proposal, pilots = chosen.proposal, chosen.evidence or (0.0,)
     accuracy = accuracy_at(min(request.n_particles, request.n_paths))
     # A fit that never reached the states leaves all runs ending in the same wrong place. Their

@@ -225,7 +225,8 @@ class Repair:
     def unsettled(self) -> Mask:
         return self.error > AGREEMENT * self.task.accuracy
 
-    def _offer(self, found: Filtered, error: FloatArray, twisted: bool) -> None:
+    def offer(self, found: Filtered, error: FloatArray, twisted: bool) -> None:
+        """Take a run's findings at the unsettled steps where it has less error."""
         better = np.flatnonzero((error < self.error[: len(error)]) & self.unsettled[: len(error)])
         self.source[better], self.error[better] = len(self.runs), error[better]
         # Each step comes from one run, so the moments of all can share one pair of arrays.
@@ -249,7 +250,7 @@ class Repair:
         wanted[last] = found.ess[last] >= collapse_limit(task.n_particles)
         companions = [_run_twisted(own, proposal, wanted).moments for own in task.companions()]
         error = np.where(wanted, disagreement(found.moments, companions), np.inf)
-        self._offer(found, error, twisted=True)
+        self.offer(found, error, twisted=True)
         if last == len(self.error) - 1:
             self.warnings = chosen.warnings_at(found.increments[last])
         return not self.unsettled[last]
@@ -267,7 +268,7 @@ class Repair:
                 np.fmax(self.runs[1].increments - found.increments.cumsum(), 0)
             )
             error[np.diff(behind, prepend=0.0) > PILOT_MARGIN] = np.inf
-        self._offer(found, error, twisted=False)
+        self.offer(found, error, twisted=False)
         self.forward = found.moments.mean
 
     def spread_doubt(self) -> None:

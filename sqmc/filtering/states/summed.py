@@ -17,8 +17,8 @@ from sqmc.filtering.step import ESS, INCREMENT, MOMENTS
 from sqmc.filtering.summed.run import SummedRun, Summing
 from sqmc.kernels.random_bits import derive_seed
 
-#: Runs this many times the plain one's size are tried, and then this many that are twisted.
-_LARGER, _MOST_TWISTED = (4, 16), 32
+#: So many twisted runs may be tried, and then plain ones. Sizes are multiples of the first run's.
+_MOST_TWISTED, _TWISTED_SIZE, _LARGER = 16, 2, (4, 16)
 #: Each path has a run of its own, of at least this size. That is doubled until a few runs have
 #: this effective share, or all would have this many times the particles that were asked for.
 _LEAST_SIZE, _N_TRIED, _EVEN_SHARE, _MOST_WORK = 8, 32, 0.7, 512
@@ -38,15 +38,13 @@ def _replay(task: Task, summing: Summing, wanted: Mask) -> Clouds:
 
 
 def _run(task: Task, summing: Summing) -> Filtered:
-    """Filter in one run. A twisted one finds the last step's law alone, and the log-likelihood."""
-    run = _new_run(task, summing)
-    summaries = run.new_summaries(len(task.y), moments=True)
-    if len(summing.twist.gain):
-        run.advance(task.y, summaries)
-        summaries[:, INCREMENT] = summaries[:, INCREMENT].cumsum()
-        summaries[:-1, ESS], summaries[:-1, MOMENTS:] = 0.0, np.nan
-    else:
-        summaries = run.over(task.y, moments=True)
+    """Filter in one run. A twisted one finds the laws from its twist's last step on."""
+    run, first = _new_run(task, summing), max(len(summing.twist.gain) - 1, 0)
+    summaries = np.full((len(task.y), MOMENTS + 2 * task.program.structure.dimension), np.nan)
+    summaries[:first, :MOMENTS] = run.over(task.y[:first])
+    summaries[first:] = run.over(task.y[first:], moments=True)
+    if len(summing.twist.gain):  # As in any repair, its increments are totals.
+        summaries[:, INCREMENT], summaries[:first, ESS] = summaries[:, INCREMENT].cumsum(), 0.0
     return filtered_from(summaries, functools.partial(_replay, task, summing))
 
 
@@ -60,29 +58,33 @@ def _checked(task: Task, summing: Summing) -> tuple[Filtered, FloatArray]:
 
 
 def filter_summed(task: Task, summing: Summing) -> tuple[Filtered, FloatArray]:
-    """Return the filtering laws and bounds on their errors, (T,). The plain run is kept if it holds."""
+    """Return the filtering laws and bounds on their errors, (T,). A plain run that holds stays."""
     plain, error = _checked(task, summing)
     first = plain._replace(moments=Moments(*map(np.copy, plain.moments)))
     state = Repair(task, [first], np.zeros(len(task.y), np.intp), error, [False], [])
-    for factor in _LARGER:
-        if state.unsettled.any():
-            larger = task.part(factor, task.enlarged(factor), np.flatnonzero(state.unsettled)[-1] + 1)
-            state.offer(*_checked(larger, summing), twisted=False)
-    for last in np.flatnonzero(state.unsettled)[:_MOST_TWISTED].tolist():
-        own = task.part(_LARGER[-1] + 1 + last, task.enlarged(_LARGER[0]), last + 1)
-        chosen = plan(Problem(task.program.placed(summing.placement), own.y, Goal.PATHS))
+    tried, program = np.zeros(len(task.y), bool), task.program.placed(summing.placement)
+    for number in range(_MOST_TWISTED):
+        if not (waiting := np.flatnonzero(state.unsettled & ~tried)).size:
+            break
+        # Twisted towards the data up to a doubtful step, a run also mends those that follow it.
+        tried[waiting[0]] = True
+        chosen = plan(Problem(program, task.y[: waiting[0] + 1], Goal.PATHS))
         if chosen.summing is None or chosen.name != "twisted":
             break
+        own = task.part(number, task.enlarged(_TWISTED_SIZE), waiting[-1] + 1)
         state.offer(*_checked(own, chosen.summing), twisted=True)
+    for factor in _LARGER:
+        if (waiting := np.flatnonzero(state.unsettled)).size:
+            own = task.part(_MOST_TWISTED + factor, task.enlarged(factor), waiting[-1] + 1)
+            state.offer(*_checked(own, summing), twisted=False)
     return state.result() if state.source.any() else plain, state.error / AGREEMENT
 
 
 class SummedPaths(NamedTuple):
-    """Paths, (P, T, d), a bound on their means' error, and the runs' size and log-likelihood."""
+    """Paths, (P, T, d), a bound on their means' error, and the runs' log-likelihood."""
 
     paths: FloatArray
     error: float
-    n_particles: int
     loglik: float
 
 
@@ -91,7 +93,7 @@ def _one_from_each(
 ) -> tuple[SummedRun, FloatArray, list[FloatArray], int | None]:
     """Return the last run, all the log-likelihoods, a path's noise from each, and any dead end."""
     assert chosen.summing is not None
-    run = SummedRun(chosen.program, size, "sqmc", chosen.summing, 0, n_kept=len(chosen.y))
+    run = SummedRun(chosen.program, size, "sqmc", chosen.summing, 0).keep_ancestry(len(chosen.y))
     logliks, noises, step = np.empty(n_runs), [], None
     for i, uniform in enumerate(np.random.default_rng(seed).random(n_runs)):
         increments = run.again(derive_seed(seed, i)).over(chosen.y)[:, INCREMENT]
@@ -126,4 +128,4 @@ def summed_paths(chosen: Plan, n_particles: int, n_paths: int, seed: int) -> Sum
     picked = np.searchsorted(shares.cumsum()[:-1], points, side="right")
     paths = run.completed([noises[i] for i in picked], chosen.y, derive_seed(seed, 1))
     error = _WORST * float(np.linalg.norm(np.bincount(picked))) / n_paths
-    return SummedPaths(paths, error, size * n_runs, logliks.max() - math.log(n_runs * shares.max()))
+    return SummedPaths(paths, error, logliks.max() - math.log(n_runs * shares.max()))

@@ -158,7 +158,9 @@ def move(bank: Bank, time: int, y: Vector, count: int) -> bool:
         for j in range(m):
             _fill(work[i * m + j], 0.0, wide)
             for e in range(starts[i], starts[i + 1]):
-                _add_product(work[i * m + j], block[entries[e]], bank.cov[packed(columns[e], j)], wide)
+                _add_product(
+                    work[i * m + j], block[entries[e]], bank.cov[packed(columns[e], j)], wide
+                )
     for i in range(0 if own.still else m):
         for j in range(i + 1):
             target = bank.cov[packed(i, j)]
@@ -174,7 +176,7 @@ def move(bank: Bank, time: int, y: Vector, count: int) -> bool:
 
 @lean_kernel
 def observe(bank: Bank, time: int, y: Vector, count: int) -> bool:
-    """Update by each entry of y in turn, and add to the log weights. Return whether all is legal."""
+    """Update by each entry of y in turn, and add to the log weights. Return False after a NaN."""
     block, own, m, work = bank.block, bank.coefficients[min(time, 1)], bank.size, bank.work
     wide, (starts, columns, entries, constants) = 1 if bank.shared else count, own.seen
     variance, least, total = work[2 * m], work[2 * m + 1], work[2 * m + 2]

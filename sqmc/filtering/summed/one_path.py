@@ -157,7 +157,9 @@ def _simulate_step(bank: Bank, track: Track, time: int, normals: Vector, free: M
     for i in range(m):
         free[time, i] = _dot(root[i], normals, i + 1)
         for e in range(own.move.starts[i], own.move.starts[i + 1] if time else 0):
-            free[time, i] += bank.block[own.move.entries[e], 0] * free[time - 1, own.move.columns[e]]
+            free[time, i] += (
+                bank.block[own.move.entries[e], 0] * free[time - 1, own.move.columns[e]]
+            )
     for k in range(len(own.columns)):
         shown = math.sqrt(bank.block[own.variances[k], 0]) * normals[m + k]
         for e in range(own.seen.starts[k], own.seen.starts[k + 1]):

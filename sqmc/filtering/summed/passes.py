@@ -41,7 +41,10 @@ def linearise(
     for time in range(len(y)):
         count, own = 2 * (r + n) + 1, maps[time]
         for j in range(r + n):
-            row, step = block[n + j if j < r else j - r], _STEP * (1.0 if j < r else spread[time, j - r])
+            row, step = (
+                block[n + j if j < r else j - r],
+                _STEP * (1.0 if j < r else spread[time, j - r]),
+            )
             row[:count] = noise[time, j] if j < r else centre[time, j - r]
             row[2 * j] += step
             row[2 * j + 1] -= step
@@ -203,4 +206,6 @@ def regress(
         sites[time] = 0.0
         for i in range(full):
             for j in range(full):
-                sites[time, places[i], places[j]] += form[i, j] if math.isfinite(form[i, j]) else 0.0
+                sites[time, places[i], places[j]] += (
+                    form[i, j] if math.isfinite(form[i, j]) else 0.0
+                )

@@ -156,7 +156,7 @@ def advance(
     y: Matrix,
     summaries: Matrix,
 ) -> bool:
-    """Take a step for each row of ``y``, thinning each regime apart. Return whether all went well."""
+    """Take a step for each row of ``y``, thinning each regime apart. Return False on a failure."""
     size, kept, logs = cloud.weights.size, cloud.ancestors, cloud.log_weights
     for row in range(len(y)):
         time = first_time + row
@@ -216,7 +216,10 @@ def merged_loglik(cloud: Cloud, brood: Brood, bank: Bank, n_pasts: int, y: Matri
     """
     loglik, n, logs, children = 0.0, bank.n_sampled, cloud.log_weights, brood.particles
     for time in range(len(y)):
-        n_parents, n_outcomes = _breed(bank, brood, cloud, time, y[time]), brood.outcomes[min(time, 1)].shape[1]
+        n_parents, n_outcomes = (
+            _breed(bank, brood, cloud, time, y[time]),
+            brood.outcomes[min(time, 1)].shape[1],
+        )
         if not n_parents:
             return math.nan
         n_children, n_kept, kept = n_parents * n_outcomes, 0, cloud.particles[time & 1]

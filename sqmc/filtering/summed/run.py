@@ -36,7 +36,7 @@ def form_of(program: Program) -> Conditional:
 
 
 class Summing(NamedTuple):
-    """How a run sums out the linear components. It is plain data, which other processes may share."""
+    """How a run sums out the linear components. It is plain data, so processes may share it."""
 
     twist: Steering = NO_STEERING
     placement: Placement | None = None
@@ -63,7 +63,7 @@ def merged_loglik(program: Program, y: FloatArray) -> float:
 
 
 class SummedRun:
-    """What `Run` is for an ordinary filter. It keeps the ancestry of the first ``n_kept`` steps."""
+    """What `Run` is for an ordinary filter."""
 
     def __init__(
         self,
@@ -72,20 +72,21 @@ class SummedRun:
         method: str,
         summing: Summing,
         seed: int,
-        n_kept: int = 0,
     ) -> None:
         self.program, self.twist = program.placed(summing.placement), summing.twist
         self.form = form = form_of(program)
-        n, r, n_children = len(form.sampled), form.n_noise, form.outcomes[1].shape[1] if form.outcomes else 0
+        n, r, n_children = (
+            len(form.sampled),
+            form.n_noise,
+            form.outcomes[1].shape[1] if form.outcomes else 0,
+        )
         check_memory(
-            8 * n_particles * ((2 + n_children) * (n_rows(form) + 4) + n_kept * (r + 1)),
+            8 * n_particles * (2 + n_children) * (n_rows(form) + 4),
             f"Running {n_particles:,} particles with a Kalman filter each",
             "Use fewer particles.",
         )
         self.bank, self.cloud = make_bank(form, self.program), make_cloud(n_rows(form), n_particles)
-        self.history = History(
-            np.zeros((n_kept, r, n_particles)), np.zeros((n_kept, n_particles), np.uint32)
-        )
+        self.keep_ancestry(0)
         self.settings = Settings(
             seed, n, r, r, count_levels(n_particles), method == "sqmc", True, True,
             False, False, 0, False, False,
@@ -97,6 +98,13 @@ class SummedRun:
             self._scratch = make_scratch(sampled, n_particles)
             self._normals = np.zeros((r, self.bank.block.shape[1]))
         self.time = 0
+
+    def keep_ancestry(self, n_steps: int) -> "SummedRun":
+        """Have the run keep each particle's noise and parent, for a series of this length."""
+        size = self.cloud.weights.size
+        noise = np.zeros((n_steps, self.form.n_noise, size))
+        self.history = History(noise, np.zeros((n_steps, size), np.uint32))
+        return self
 
     def again(self, seed: int) -> "SummedRun":
         """Go back to before the first step, with other random numbers."""
@@ -157,7 +165,10 @@ class SummedRun:
     def _laws(self) -> tuple[FloatArray, FloatArray]:
         """Return the whole state's means, (d, N), and the packed covariances of x."""
         form, rows = self.form, self.rows
-        means, first = np.empty((self.program.structure.dimension, rows.shape[1])), len(form.sampled) + 1
+        means, first = (
+            np.empty((self.program.structure.dimension, rows.shape[1])),
+            len(form.sampled) + 1,
+        )
         means[[*form.sampled]] = rows[: first - 1]
         means[[*form.linear]] = rows[first : first + len(form.linear)]
         cov = rows[first + form.size :]
@@ -167,7 +178,9 @@ class SummedRun:
         (means, cov), weights = self._laws(), self.weights
         mean, var = Weighted(means, weights).moments()
         diagonal = np.arange(1, len(self.form.linear) + 1).cumsum() - 1
-        var[[*self.form.linear]] += np.maximum(cov[diagonal][:, weights > 0] @ weights[weights > 0], 0)
+        var[[*self.form.linear]] += np.maximum(
+            cov[diagonal][:, weights > 0] @ weights[weights > 0], 0
+        )
         return Moments(mean, var)
 
     def drawn(self) -> Weighted:
@@ -177,7 +190,9 @@ class SummedRun:
         # Each particle that has any weight is kept, and the spare places go to the heavier ones.
         living = np.flatnonzero(weights > 0)
         n_spare = weights.size - living.size
-        more = np.searchsorted(weights[living].cumsum()[:-1], (np.arange(n_spare) + 0.5) / max(n_spare, 1))
+        more = np.searchsorted(
+            weights[living].cumsum()[:-1], (np.arange(n_spare) + 0.5) / max(n_spare, 1)
+        )
         chosen = np.concatenate([living, living[more]])
         matrices, (i, j) = np.zeros((weights.size, m, m)), np.tril_indices(m)
         matrices[:, i, j] = matrices[:, j, i] = cov[: len(i), chosen].T
@@ -192,8 +207,16 @@ class SummedRun:
     def noise_of_one(self, uniform: float) -> FloatArray:
         """Return the noise, (T, r), along the ancestry of the particle that a uniform chooses."""
         weights = self.weights
-        chosen = min(np.searchsorted(weights.cumsum(), uniform, "right"), np.flatnonzero(weights)[-1])
+        chosen = min(
+            np.searchsorted(weights.cumsum(), uniform, "right"), np.flatnonzero(weights)[-1]
+        )
         return sampling.trace(self.history, int(chosen))
+
+    def one_path(self, y: FloatArray, seed: int) -> FloatArray:
+        """Make the run, and return one path of the whole state, (T, d), from it."""
+        self.keep_ancestry(len(y)).over(y)
+        noise = self.noise_of_one(np.random.default_rng(seed).random())
+        return self.completed([noise], y, derive_seed(seed, 0))[0]
 
     def completed(self, noises: list[FloatArray], y: FloatArray, seed: int) -> FloatArray:
         """Return paths of the whole state, (P, T, d), that have some paths' sampled noise."""

@@ -22,7 +22,7 @@ from sqmc.kernels.weights import normalise
 
 
 class Steering(NamedTuple):
-    """A twist for T steps, n sampled components and r normal variates. With no steps, it is none.
+    """A twist for T steps, n sampled components and r normal variates. Any later steps have none.
 
     Matrices act on the sampled components' offset from ``centre``, with a 1 appended.
     """
@@ -63,7 +63,12 @@ def trace(history: History, chosen: int) -> Matrix:
 @lean_kernel
 def steer(bank: Bank, twist: Steering, time: int, normals: Matrix, count: int) -> None:
     """Put the noise in the block, and start the log weights at log(its law / its proposal)."""
-    n, gain, root, log_weights = bank.n_sampled, twist.gain[time], twist.root[time], bank.log_weights
+    n, gain, root, log_weights = (
+        bank.n_sampled,
+        twist.gain[time],
+        twist.root[time],
+        bank.log_weights,
+    )
     log_weights[:count] = 0.0
     for j in range(len(gain)):
         noise, own, constant = bank.block[n + j], normals[j], gain[j, n]
@@ -117,10 +122,11 @@ def advance(
     y: Matrix,
     summaries: Matrix,
 ) -> bool:
-    """Do as `step.advance` does, sorting by the sampled components. Return whether all went well."""
-    n, n_particles, twisted = bank.n_sampled, cloud.weights.size, len(twist.gain) > 0
+    """Do as `step.advance` does, sorting by the sampled components. Return False on a failure."""
+    n, n_particles = bank.n_sampled, cloud.weights.size
     for row in range(len(y)):
         time = first_time + row
+        twisted = time < len(twist.gain)
         parents, children = cloud.particles[(time + 1) & 1], cloud.particles[time & 1]
         draw_points(settings, scratch, time, len(normals), True)
         if time > 0:

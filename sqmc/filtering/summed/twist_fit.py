@@ -68,7 +68,9 @@ def _normals(n_steps: int, n_noise: int, n_paths: int) -> FloatArray:
 def _recentred(forms: FloatArray, shift: FloatArray) -> FloatArray:
     """Return the same quadratics about a centre that has moved by ``shift``, (T + 1, n)."""
     forms = forms.copy()
-    forms[:, :-1, -1] += np.einsum("tij,tj->ti", forms[:, :-1, :-1], np.hstack([shift[:-1], shift[1:]]))
+    forms[:, :-1, -1] += np.einsum(
+        "tij,tj->ti", forms[:, :-1, :-1], np.hstack([shift[:-1], shift[1:]])
+    )
     forms[:, -1, :-1] = forms[:, :-1, -1]
     return forms
 
@@ -102,13 +104,18 @@ class Fitter:
         twist = Steering(sites.centre, *arrays)
         work = np.zeros((6, *[2 * n + r + 1] * 2))
         passes.recurse(sites.forms, maps, sites.noise, sites.tilt, twist, work)
-        return twist if follow_centre(self.lone, twist, self.track, np.zeros((r, 1)), self.y) else None
+        return (
+            twist if follow_centre(self.lone, twist, self.track, np.zeros((r, 1)), self.y) else None
+        )
 
     def _moved(self, sites: Sites) -> Sites:
         """Return the same sites about the path that has just been tracked."""
         n, r = len(self.form.sampled), self.form.n_noise
         centre = np.vstack([np.zeros(n), self.track.particles[:, :n]])
-        forms, noise = _recentred(sites.forms, centre - sites.centre), self.track.block[:, n : n + r]
+        forms, noise = (
+            _recentred(sites.forms, centre - sites.centre),
+            self.track.block[:, n : n + r],
+        )
         return sites._replace(forms=forms, centre=centre, noise=noise.copy())
 
     def run(self, sites: Sites, width: float = 1.0) -> Fitted | None:
@@ -127,7 +134,9 @@ class Fitter:
         bound = log_weights.sum() / normals.shape[2] - (1 - width**2) * log_width
         if not math.isfinite(bound):
             return None
-        passes.regress(states, gains, sites.centre, self.form.read, wanted := np.empty_like(sites.forms))
+        passes.regress(
+            states, gains, sites.centre, self.form.read, wanted := np.empty_like(sites.forms)
+        )
         stretches = np.add.reduceat(log_weights, np.arange(0, len(self.y), _STRETCH))
         top = stretches.max(axis=1, keepdims=True)
         loglik = top.sum() + np.log(np.exp(stretches - top).mean(axis=1)).sum()

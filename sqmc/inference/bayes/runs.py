@@ -11,6 +11,7 @@ from sqmc.errors import ModelError
 from sqmc.filtering import planner
 from sqmc.filtering.solvers.plans import Plan
 from sqmc.filtering.solvers.problem import Goal, Problem
+from sqmc.filtering.summed.run import SummedRun
 from sqmc.inference.bayes.priors import Prior
 from sqmc.inference.objective import FALL_BACK_PARTICLES, Objective
 
@@ -79,6 +80,8 @@ def traced_path(
             return plan.states.paths(1, len(y), seed)[0]
         n_particles = max(n_particles, FALL_BACK_PARTICLES)
     run = plan.new_run(n_particles, run_seed)
+    if isinstance(run, SummedRun):
+        return run.one_path(y, seed)
     history = [
         (run.particles.copy(), run.cloud.ancestors.copy())
         for _ in run.steps(y, run.new_summaries(len(y), moments=False))

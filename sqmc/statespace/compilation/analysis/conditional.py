@@ -186,7 +186,9 @@ class _Builder:
         results = [own.rows[self.structure.noise_row + j] for j in self.columns]
         rows = rows_read(results)
         bits = {place: reader.of(node).reads for place, node in rows.items()}
-        users = {bit: sum(bool(reader.of(one).reads & bit) for one in results) for bit in bits.values()}
+        users = {
+            bit: sum(bool(reader.of(one).reads & bit) for one in results) for bit in bits.values()
+        }
         in_noise = slopes_of(graph, reader, results, ~self.states)
         seen: list[Slopes] = [{} for _ in results]
         # A component has one bit at both steps, so each step's rows are taken in turn.
@@ -268,7 +270,9 @@ class _Builder:
         drawn = [node for node in noise.values() if node in used and reader.of(node).reads & taken]
         own_rows = {node: row(graph, n + k) for k, node in enumerate(drawn)}
         normal = structure.normal_start if name == "first" else structure.normal_move
-        given = self._noise_given(inputs, dict.fromkeys(noise.values(), self.zero) | own_rows, normal)
+        given = self._noise_given(
+            inputs, dict.fromkeys(noise.values(), self.zero) | own_rows, normal
+        )
         if discrete:
             if drawn and normal:
                 raise NotSummableError("a draw is not discrete")
@@ -321,7 +325,10 @@ def _placed(step: _Step, columns: list[int], first_row: int) -> tuple[Pass, Coef
         int(place([step.log_weight])[0]),
         sparse(step.move, step.constants),
         np.ascontiguousarray(np.column_stack([pairs, place(step.noise.values())])),
-        all([(k, n.op, n.detail) for k, n in own.items()] == [(i, "constant", 1)] for i, own in enumerate(step.move)),
+        all(
+            [(k, n.op, n.detail) for k, n in own.items()] == [(i, "constant", 1)]
+            for i, own in enumerate(step.move)
+        ),
         sparse(step.seen, step.centres),
         place(step.variances),
         np.array(columns, np.int64),
@@ -356,7 +363,9 @@ def _build(recording: Recording, reading: Reading) -> Conditional:
     read |= {n + k % n for k in _read_by(steps[0]) if k % n not in read}
     outcomes = [np.pad(own, [(0, r - len(own)), (0, 0)]) for *_, own in (first, later)]
     return Conditional(
-        DerivedLoop(builder.graph, passes, _WIDE if size <= _SMALL else _NARROW, structure.n_observed),
+        DerivedLoop(
+            builder.graph, passes, _WIDE if size <= _SMALL else _NARROW, structure.n_observed
+        ),
         (coefficients[0], coefficients[1]),
         builder.sampled,
         builder.linear,
