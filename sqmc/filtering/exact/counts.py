@@ -12,7 +12,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sqmc.arguments import FloatArray
-from sqmc.compiler.calling import PARAMETERS, WEIGH, WIDTH, Frame, Rows, call_loop, copy, load_observation
+from sqmc.compiler.calling import (
+    PARAMETERS,
+    WEIGH,
+    WIDTH,
+    Frame,
+    Rows,
+    call_loop,
+    copy,
+    load_observation,
+)
 from sqmc.compiler.jit import kernel, lean_kernel
 from sqmc.interrupts import check_stop
 from sqmc.kernels.dense import add_multiple
@@ -179,7 +188,9 @@ class _Explorer:
         places[-1] = n = len(points)
 
         def table(parts: list[tuple[Integers, Integers, FloatArray]], n_rows: int) -> FloatArray:
-            counted = (np.bincount(s * (n + 1) + places[p], m, n_rows * (n + 1)) for s, p, m in parts)
+            counted = (
+                np.bincount(s * (n + 1) + places[p], m, n_rows * (n + 1)) for s, p, m in parts
+            )
             total = np.reshape(sum(counted), (n_rows, n + 1))
             return total[:, :n] + 0 * total[:, n:]
 
@@ -228,7 +239,11 @@ def _forward(
 ) -> float:
     """Fill the increments and any masses. Return the most that a unit has lost, or NaN."""
     n, worst = chain.states.shape[1], 0.0
-    scaled, levels, is_legal = np.empty(densities.shape), np.empty(len(densities)), densities < np.inf
+    scaled, levels, is_legal = (
+        np.empty(densities.shape),
+        np.empty(len(densities)),
+        densities < np.inf,
+    )
     for i in range(len(densities)):
         logs = np.where(is_legal[i], densities[i], -np.inf)
         levels[i] = normalise(logs, scaled[i])[0] - np.log(scaled[i].mean())
@@ -287,7 +302,11 @@ def _sum(units: Units, explorer: _Explorer, earlier: Cut | None, keep: bool) -> 
         n = chain.states.shape[1]
         if n * (len(y) if keep else len(rows)) > _MOST_ENTRIES:
             return None
-        densities, increments, masses = np.zeros((len(rows), n)), np.empty(len(y)), np.empty((len(y) * keep, n))
+        densities, increments, masses = (
+            np.zeros((len(rows), n)),
+            np.empty(len(y)),
+            np.empty((len(y) * keep, n)),
+        )
         model = evaluator.frame, evaluator.rows
         if not _weigh(*model, chain.states, y[rows], layout.time[rows], addresses, densities):
             return None

@@ -113,7 +113,9 @@ class CountedStates(TabulatedStates):
     def _links(self) -> Callable[..., tuple[FloatArray, FloatArray]]:
         places = {state.tobytes(): i for i, state in enumerate(self.chain.states.T)}
 
-        def links(time: int, law: Law, ends: FloatArray, _: object) -> tuple[FloatArray, FloatArray]:
+        def links(
+            time: int, law: Law, ends: FloatArray, _: object
+        ) -> tuple[FloatArray, FloatArray]:
             possible, columns = law.log_masses > -np.inf, [places[one.tobytes()] for one in ends.T]
             moves = self.chain.matrices[self.chain.which[time]][np.ix_(possible, columns)]
             return law.states[:, possible], np.log(moves.T) + law.log_masses[possible]

@@ -4,6 +4,7 @@ A file is a title line with the version, a line of JSON, the arrays that the JSO
 little-endian doubles, and the SHA-256 of all that. Reading one runs no code.
 """
 
+import functools
 import hashlib
 import json
 import math
@@ -12,13 +13,14 @@ import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
 from sqmc.arguments import FloatArray
 from sqmc.compiler.digest import digest
-from sqmc.files import prepare_to_write, write_atomically
+from sqmc.errors import warn
+from sqmc.files import claimed, prepare_to_write, write_atomically
 from sqmc.inference.bayes.priors import Prior
 from sqmc.inference.objective import Objective
 from sqmc.statespace.model import field_values
@@ -30,9 +32,11 @@ _VERSION = 1
 _CHECKSUM_BYTES = 32
 #: Saves are this many times as far apart as one takes, so a slow disk costs at most 5%.
 _SAVE_SPACING = 20
+_PARAMETERS = "the model's parameters"
 _ADVICE = "The file is unchanged. To start afresh, delete it or give another checkpoint path."
 
 State = TypeVar("State")
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class Contents(NamedTuple):
@@ -56,7 +60,7 @@ def _fingerprint(objective: Objective, prior: Prior) -> dict[str, tuple[str, str
     laws = [prior.joint, *prior.marginals.values()]
     return {
         "the model's code": digest(type(model), model),
-        "the model's parameters": digest(values, model),
+        _PARAMETERS: digest(values, model),
         "the data": digest(data),
         "the priors": digest([prior.joint, prior.marginals], *laws),
         "the free parameters or their bounds": digest([space.labels, space.low, space.high]),
@@ -74,6 +78,26 @@ def _arrays(header: dict[str, Any], numbers: bytes) -> dict[str, FloatArray]:
     return arrays
 
 
+def claims_checkpoint(function: Function) -> Function:
+    """Let one call at a time use the file that a function takes as ``checkpoint``."""
+
+    @functools.wraps(function)
+    def alone(*arguments: Any, **options: Any) -> Any:
+        given = options.get("checkpoint")
+        path = Path(given).expanduser().resolve() if isinstance(given, str | os.PathLike) else None
+        if path is None or not path.name:
+            return function(*arguments, **options)
+        with claimed(path) as is_free:
+            if not is_free:
+                raise ValueError(
+                    f"The checkpoint {path} is in use by another run. Wait for that to end, or "
+                    "give another checkpoint path."
+                )
+            return function(*arguments, **options)
+
+    return cast(Function, alone)
+
+
 class Checkpoint:
     """The file that belongs to one sampler, "pmmh" or "posterior", on one problem."""
 
@@ -87,9 +111,9 @@ class Checkpoint:
             raise ValueError(f"checkpoint must name a file, but {self.path} is not one.")
         self._settings = settings
         self._fingerprint = _fingerprint(objective, prior)
-        self._sampler = sampler
+        self._sampler, self._model = sampler, objective.estimator.model
         self._title = f"sqmc {sampler} checkpoint ".encode()
-        self._next_save = 0.0
+        self._next_save, self._has_failed = 0.0, False
 
     def _refusal(self, reason: str) -> ValueError:
         return ValueError(f"The checkpoint {self.path} {reason}. {_ADVICE}")
@@ -129,7 +153,7 @@ class Checkpoint:
                     f"the version of Python, from {header['python']}, and {part} cannot be "
                     "compared without a source file"
                 )
-            elif ours != stored:
+            elif ours != stored and not (part == _PARAMETERS and self._had_fewer(stored, which)):
                 changes.append(part)
         for name, value in self._settings.items():
             if (stored := header["settings"][name]) != value:
@@ -137,6 +161,14 @@ class Checkpoint:
         if seed not in (None, header["seed"]):
             changes.append(f"the seed, from {header['seed']} (give none to continue with it)")
         return changes
+
+    def _had_fewer(self, stored: str, which: int) -> bool:
+        """Whether a digest is of this model before its class gained last fields that are None."""
+        values = field_values(self._model)
+        while values and values.popitem()[1] is None:
+            if digest(values, self._model)[which] == stored:
+                return True
+        return False
 
     def prepare(self) -> None:
         """Find out before any work is done if the file cannot be written."""
@@ -165,5 +197,13 @@ class Checkpoint:
         parts = [self._title + b"%d\n" % _VERSION, json.dumps(header).encode(), b"\n"]
         parts += [array.astype("<f8").tobytes() for array in contents.arrays.values()]
         content = b"".join(parts)
-        write_atomically(self.path, content + hashlib.sha256(content).digest())
+        try:
+            write_atomically(self.path, content + hashlib.sha256(content).digest())
+        except OSError as error:  # The work in memory is worth more than its copy.
+            message = (
+                f"The checkpoint {self.path} could not be saved: {error.strerror}. The run goes "
+                "on, and the file keeps its last whole state, so store the result elsewhere."
+            )
+            warn([] if self._has_failed else [message])
+            self._has_failed = True
         self._next_save = began + _SAVE_SPACING * (time.monotonic() - began)

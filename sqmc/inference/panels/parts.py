@@ -7,6 +7,7 @@ import numpy as np
 
 from sqmc.arguments import FloatArray
 from sqmc.compiler.mapping import Integers
+from sqmc.filtering.exact.counts import LOST
 from sqmc.filtering.replicates import ROUNDING, RunSummary
 from sqmc.filtering.solvers.plans import Plan
 from sqmc.filtering.stacked_runs import run_stack
@@ -99,4 +100,20 @@ class Single(NamedTuple):
         return np.array([[-1 if field is None else field for field in run]], float)
 
 
-Part: TypeAlias = Group | Single
+class Summed(NamedTuple):
+    """A stack whose units' counts have all been summed at once."""
+
+    positions: Integers
+    #: The plan of all the stack's steps together, and each unit's log-likelihood.
+    plan: Plan
+    logliks: FloatArray
+    share: float = 1.0
+
+    def run(self, n_particles: int, seed: int) -> FloatArray:
+        """Return each unit's exact value in the form of a run, (n, fields)."""
+        runs = np.tile([0.0, 0.0, -1.0, 0.0, np.inf], (len(self.logliks), 1))
+        runs[:, LOGLIK], runs[:, UNIT_ROUNDING] = self.logliks, LOST + ROUNDING * abs(self.logliks)
+        return runs
+
+
+Part: TypeAlias = Group | Single | Summed

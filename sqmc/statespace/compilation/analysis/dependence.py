@@ -83,7 +83,7 @@ def _sum(parts: list[Dependence]) -> Dependence:
 
 
 class PassReader:
-    """Reads one pass. ``classes`` has the class of each fixed value that the pass reads."""
+    """Reads one pass. A fixed value that is not in ``classes`` may be anything."""
 
     def __init__(
         self,
@@ -149,7 +149,7 @@ class PassReader:
     def only_side(self, choice: Node) -> Node | None:
         """Return the side of a ``select`` that is always taken, but for errors, if there is one."""
         condition, *sides = choice.operands
-        if is_fixed(condition) or self.of(condition).is_zero:
+        if condition in self.classes or self.of(condition).is_zero:
             return sides[self.of(condition).is_zero]
         for side, other in zip(sides, sides[::-1], strict=True):
             if side.op == "constant" and math.isnan(side.detail):

@@ -81,7 +81,9 @@ class Enumerator:
             self._stages.append(Pass({size: log_mass} | rows, failure))
         self._loops: dict[int, DerivedLoop] = {}
 
-    def _run(self, k: int, program: Program, parameters: FloatArray, time: int, table: FloatArray) -> None:
+    def _run(
+        self, k: int, program: Program, parameters: FloatArray, time: int, table: FloatArray
+    ) -> None:
         with global_compiler_lock:  # Most models with large counts never need the later stages.
             if k not in self._loops:
                 self._loops[k] = DerivedLoop(self._graph, [self._stages[k]], _WIDTH)
@@ -131,7 +133,9 @@ def enumerators(program: Program) -> tuple[Enumerator, Enumerator] | None:
     with global_compiler_lock, np.errstate(all="ignore"):
         if "ways" not in made:
             try:
-                made["ways"] = tuple(Enumerator(program.loops.recording, n) for n in ("first", "later"))
+                made["ways"] = tuple(
+                    Enumerator(program.loops.recording, n) for n in ("first", "later")
+                )
             except NotSummableError:
                 made["ways"] = None
     found: tuple[Enumerator, Enumerator] | None = made["ways"]
