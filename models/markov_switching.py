@@ -19,18 +19,18 @@ class _Regimes(Independent):
 
 
 class _NormalOrGiven(Distribution):
-    """A normal law or, where its mean is NaN, the value given."""
+    """A normal law or, unless it is NaN, the value given."""
 
     mean: Any
     scale: Any
     given: Any
 
     def ppf(self, u: Any) -> Any:
-        return where(self.mean == self.mean, Normal(self.mean, self.scale).ppf(u), self.given)
+        return where(self.given == self.given, self.given, Normal(self.mean, self.scale).ppf(u))
 
     def logpdf(self, x: Any) -> Any:
         normal = Normal(self.mean, self.scale).logpdf(x)
-        return where(self.mean == self.mean, normal, PointMass(self.given).logpdf(x))
+        return where(self.given == self.given, PointMass(self.given).logpdf(x), normal)
 
 
 def _names(model: "MarkovSwitchingAR") -> list[str]:
@@ -42,12 +42,13 @@ class MarkovSwitchingAR(sqmc.Model, components=_names):
 
     The regime is a stationary Markov chain on 0, ..., K - 1, and the state holds the last
     ``order + 1`` regimes. The likelihood takes as given the first ``order`` observations, and as
-    many after each gap. As the lags come from ``y``, a forecast can go one step ahead only.
+    many after each gap.
+    A simulation or a forecast takes a lag that it does not have to be at its regime's mean.
 
     Parameters
     ----------
-    y : array_like, shape (T,)
-        The observations themselves, from which the lags are read.
+    y : array_like, shape (T,), optional
+        The observations, from which the lags are read. sqmc fills it, so there is no need to.
     order : int, default 1
         The number of lags, which may be 0.
     n_regimes : int, default 2
@@ -66,7 +67,7 @@ class MarkovSwitchingAR(sqmc.Model, components=_names):
         By default all are equally likely.
     """
 
-    y: Any = sqmc.covariate()
+    y: Any = sqmc.past()
     order: int = sqmc.param(1, bounds=(0, None), closed=True)
     n_regimes: int = sqmc.param(2, bounds=(2, None), closed=True)
     means: Any = 0.0
@@ -81,7 +82,9 @@ class MarkovSwitchingAR(sqmc.Model, components=_names):
 
     def __post_init__(self) -> None:
         n = self.n_regimes
-        self.require_shapes(y=(len(self.y),), means=(n,), ar=(self.order,), stay=(n,))
+        if self.y is not None:
+            self.require_shapes(y=(len(self.y),))
+        self.require_shapes(means=(n,), ar=(self.order,), stay=(n,))
         if self.exits is None and n > 2:
             vars(self)["exits"] = np.tile(1 / np.arange(n - 1, 1, -1), (n, 1))
         if self.exits is not None:
@@ -118,11 +121,13 @@ class MarkovSwitchingAR(sqmc.Model, components=_names):
         return _Regimes(self.matrix[int(x[0])], x)
 
     def observation(self, t: int, x: Any) -> Distribution:
-        mean = self.means[int(x[0])]
+        mean, given = self.means[int(x[0])], math.nan
         for lag in range(1, len(self.weights)):
             earlier = self.y[t - lag] if lag <= t else math.nan
-            mean = mean + self.weights[lag] * (earlier - self.means[int(x[lag])])
-        return _NormalOrGiven(mean, self.scales[int(x[0])], self.y[t])
+            term = self.weights[lag] * (earlier - self.means[int(x[lag])])
+            mean = mean + where(earlier == earlier, term, 0.0)
+            given = where(earlier == earlier, given, self.y[t])
+        return _NormalOrGiven(mean, self.scales[int(x[0])], given)
 
     def starting_values(self, y: Any) -> dict[str, Any]:
         """Return means that are spread over the data, in increasing order, and a scale to match."""

@@ -33,7 +33,7 @@ from .kernels.hilbert import hilbert_order
 from .points import Lattice, Sobol
 from .reading import TimeSeries, read_series
 from .replication import Estimate, confidence_interval, delta_method
-from .statespace import EulerModel, Model, covariate, interpolate, param, time_table
+from .statespace import EulerModel, Model, covariate, interpolate, param, past, time_table
 from .statespace.panel import Panel
 
 __version__: str
@@ -96,6 +96,7 @@ __all__ = [
     "models",
     "mse_curve",
     "param",
+    "past",
     "pmmh",
     "posterior",
     "read_series",

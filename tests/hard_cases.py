@@ -270,6 +270,23 @@ class EqualRegimes(sqmc.Model):
         return Normal(x[0], self.a)
 
 
+class NoisyVolatility(sqmc.Model):
+    """A volatility, and the linear noise whose size it sets."""
+
+    a: float = _scale(0.5)
+
+    def initial(self, u):
+        h = u.draw(Normal(0.0, 1.0))
+        return h, u.draw(Normal(0.0, exp(h / 2)))
+
+    def transition(self, t, x, u):
+        h = u.draw(Normal(0.9 * x[0], 0.4))
+        return h, u.draw(Normal(0.0, exp(h / 2)))
+
+    def observation(self, t, x):
+        return Normal(self.a * x[1], 0.3)
+
+
 class Outbreak(sqmc.Model):
     a: float = _scale(0.3)
 
@@ -376,6 +393,14 @@ CASES = {
         (0.3, 1.6),
         np.linspace(-7, 7, 120),
         *(_normal_start(1.0), _walk(0.6, 0.8), _LEVEL),
+    ),
+    "noisy volatility": Case(
+        NoisyVolatility(),
+        np.where(np.arange(30) == 9, np.nan, _noise(30, 4) * np.linspace(0.3, 1.2, 30)),
+        (0.2, 1.5),
+        np.linspace(-8, 8, 100),
+        *(_normal_start(1.0), _walk(0.4, 0.9)),
+        _seen(lambda a, x: (0, np.sqrt(0.09 + a * a * np.exp(x)))),
     ),
     "shift": _robust(Robust()),
     "shift in a pair": _robust(RobustPair()),

@@ -211,7 +211,7 @@ def make_model(specification: ModelSpecification, series: TimeSeries, n_steps: i
     """Return the model for a series, with ``n_steps`` rows of covariates."""
     width = int(np.prod(series.shape[1:]))
     columns = covariate_columns(specification, series, n_steps)
-    model = specification.build(n_steps, columns, width, series.values[:n_steps])
+    model = specification.build(n_steps, columns, width)
     if specification.position is None:  # A panel's units are checked together.
         _check_suitable(specification, model, series)
     return model

@@ -12,12 +12,13 @@ from sqmc.arguments import FloatArray
 from sqmc.cli.loading import load_model
 from sqmc.cli.parameters import given_parameters, read_params
 from sqmc.errors import warn
-from sqmc.models import MarkovSwitchingAR, MultivariateSV
+from sqmc.models import MultivariateSV
 from sqmc.statespace.columns import name_columns, order_warnings
 from sqmc.statespace.compilation.guarded_fields import with_guarded_fields
 from sqmc.statespace.compilation.program import covariates_of
 from sqmc.statespace.model import Model, check_names
 from sqmc.statespace.parameters import declaration_of, default_of
+from sqmc.statespace.past import past_field, with_stand_in_past
 from sqmc.statespace.structure import find_structure
 
 
@@ -70,6 +71,10 @@ class ModelSpecification:
         owner = self.model_class.__name__
         fields = dataclasses.fields(self.model_class)
         covariates = [field.name for field in fields if declaration_of(field).is_covariate]
+        # The engine fills any past, though a column may still be named for it if it is alone.
+        covariates = [
+            one for one in covariates if one != past_field(self.model_class)
+        ] or covariates
         self._assigned = _assign(owner, covariates, options)
         self._column_names = {
             field: [name or "--intercept" for name in names]
@@ -78,10 +83,6 @@ class ModelSpecification:
         warn(order_warnings(self._column_names, _stored_columns(facts)))
         #: The fields that the file's columns fill.
         self.covariates = list(self._assigned)
-        #: Whether the model has a covariate ``y`` for the data themselves, to read lags from.
-        self.reads_data = issubclass(self.model_class, MarkovSwitchingAR) and not self._assigned
-        if self.reads_data:
-            self.covariates, self._values["y"] = ["y"], np.ones(2)
         #: In a panel, the unit that this describes.
         self.position: int | None = None
         self._unit_values = self._take_unit_values(options.per_unit)
@@ -163,13 +164,9 @@ class ModelSpecification:
         n_steps: int,
         columns: Mapping[str, FloatArray],
         width: int | None = None,
-        y: FloatArray | None = None,
     ) -> Model:
         """Return the model, given its covariate columns and, if it is elastic, its dimension."""
         values = dict(self._values)
-        if self.reads_data:
-            known = np.ones(n_steps) if y is None else y
-            values["y"] = np.pad(known, (0, n_steps - len(known)), constant_values=np.nan)
         for field, names in self._assigned.items():
             parts = [np.ones(n_steps) if name is None else columns[name] for name in names]
             values[field] = parts[0] if len(parts) == 1 else np.column_stack(parts)
@@ -184,7 +181,7 @@ class ModelSpecification:
     def observed_width(self) -> int | None:
         """Return how many columns the model observes, or None if only the data can tell."""
         try:
-            model = self.build(2, dict.fromkeys(self.columns, np.ones(2)))
+            model = with_stand_in_past(self.build(2, dict.fromkeys(self.columns, np.ones(2))))
             covariates = covariates_of(model)
             time = min([1, *(len(rows) - 1 for rows in covariates.values())])
             return find_structure(with_guarded_fields(model, covariates), time).n_observed

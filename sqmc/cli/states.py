@@ -227,7 +227,7 @@ def forecast(
 ) -> Report:
     """Estimate future observations and states."""
     past = series
-    horizon = options.horizon or (1 if specification.reads_data else _HORIZON)
+    horizon = options.horizon or _HORIZON
     if specification.columns:
         past, horizon = _split_future(series, options.horizon)
         console.note(f"The {horizon:,} row(s) after the last observation are the steps ahead.")

@@ -107,12 +107,16 @@ class Mover:
         structure = self.evaluator.structure
         return structure.normal_move if time else structure.normal_start
 
-    def move(self, time: int, previous: FloatArray | None, uniforms: FloatArray) -> FloatArray:
-        """Return the states, (d, N), that the uniforms give."""
+    def noise(self, time: int, uniforms: FloatArray) -> FloatArray:
+        """Return uniforms in the form that the move into a step takes."""
         noise = uniforms.copy()
         if self.takes_normals(time):
             to_normals(noise.ravel(), noise.size)
-        return self.evaluator.draw(MOVE, time, previous=previous, noise=noise)
+        return noise
+
+    def move(self, time: int, previous: FloatArray | None, uniforms: FloatArray) -> FloatArray:
+        """Return the states, (d, N), that the uniforms give."""
+        return self.evaluator.draw(MOVE, time, previous=previous, noise=self.noise(time, uniforms))
 
 
 class SparingRun:

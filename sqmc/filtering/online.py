@@ -14,20 +14,22 @@ from sqmc.filtering.accuracy import SMALLER, accuracy_at, disagreement
 from sqmc.filtering.clouds import SparingRun, Weighted
 from sqmc.filtering.health import collapse_limit, collapse_messages, impossible_message, upset_limit
 from sqmc.filtering.next_step import Prediction, predict_next
-from sqmc.filtering.planner import check_proposal, plan
-from sqmc.filtering.run import check_run, untwisted
+from sqmc.filtering.planner import check_proposal, plan, sums_online
+from sqmc.filtering.run import Proposal, Run, check_run, untwisted
 from sqmc.filtering.solvers.problem import Goal, Problem
 from sqmc.filtering.step import INCREMENT
 from sqmc.filtering.stream import Stream
+from sqmc.filtering.summed.run import SummedRun, Summing
 from sqmc.filtering.tracking import Tracker
 from sqmc.filtering.twisting.shifts import Scout
 from sqmc.kernels.random_bits import derive_seed
 from sqmc.statespace.compilation.program import Program, covariates_of
 from sqmc.statespace.data import as_floats
 from sqmc.statespace.model import Model, check_is_model, field_values
+from sqmc.statespace.past import past_field, with_stand_in_past
 from sqmc.wording import at_step, option
 
-_FORMAT_VERSION = 3
+_FORMAT_VERSION = 4
 #: So many of the first steps are kept, for a vague start may take several to pin down.
 _START_STEPS = 64
 #: A step is uneven below this effective share. Then it is adapted if that was asked for, and if it
@@ -92,7 +94,8 @@ class OnlineFilter:
         ``"auto"`` is the model's own proposal if it has one, and otherwise the bootstrap. A step
         whose weights collapse is taken again, adapted to its observation. ``"twisted"`` adapts
         every step whose weights are uneven. If that is not enough within the first 64 steps, as
-        after a vague start, both filter those steps again by twisting.
+        after a vague start, both filter those steps again by twisting. Where some components are
+        linear given the rest, ``"auto"`` gives each particle a Kalman filter for them instead.
     rng : optional
         Anything ``numpy.random.default_rng`` takes.
 
@@ -117,8 +120,18 @@ class OnlineFilter:
     ) -> None:
         self._start(model, n_particles, method, proposal, draw_seed(rng))
 
-    def _start(self, model: Model, n_particles: int, method: str, proposal: str, seed: int) -> None:
+    def _start(
+        self,
+        model: Model,
+        n_particles: int,
+        method: str,
+        proposal: str,
+        seed: int,
+        sums: bool = True,
+    ) -> None:
         check_is_model(model)
+        self.model, self._past = model, past_field(model.__class__)
+        model = with_stand_in_past(model)
         self._stored = covariates_of(model)
         program = Program(model, streamed=True)
         if self._stored and _reads_whole_covariates(model, program):
@@ -127,13 +140,21 @@ class OnlineFilter:
                 "cannot arrive one at a time. Compute it in the method, from row t."
             )
         check_proposal(program, proposal)
-        self.model, self.method, self.loglik = model, method, 0.0
+        self.method, self.loglik = method, 0.0
         self.n_particles = check_run(program, n_particles, method)
         self.proposal = untwisted(program).name if proposal == "auto" else proposal
         plain = untwisted(program).name if proposal == "twisted" else self.proposal
-        self._main = Stream(program, self.n_particles, method, plain, seed)
+        if sums and sums_online(program, proposal):
+            self.proposal = "summed"
+
+        def stream(size: int, seed: int) -> Stream:
+            if self.proposal == "summed":
+                return Stream(SummedRun(program, size, method, Summing(), seed))
+            return Stream(Run(program, size, method, Proposal(plain), seed))
+
+        self._main = stream(self.n_particles, seed)
         self._companions = [
-            Stream(program, self.n_particles // SMALLER, method, plain, derive_seed(seed, -j))
+            stream(self.n_particles // SMALLER, derive_seed(seed, -j))
             for j in range(1, 1 + _N_COMPANIONS * (accuracy_at(self.n_particles) < math.inf))
         ]
         self._run, self._recent = self._main.run, program.recent_rows
@@ -141,9 +162,9 @@ class OnlineFilter:
         self._adapt_below = {
             "auto": upset_limit(self.n_particles),
             "twisted": _EVEN_SHARE * self.n_particles,
-        }.get(proposal, 0.0)
+        }.get(proposal, 0.0) * isinstance(self._run, Run)
         self._y = np.empty((1, program.structure.n_observed))
-        self._tracker = Tracker.fresh(program.structure.dimension, self.n_particles)
+        self._tracker = Tracker.fresh(self._run.settings.dimension, self.n_particles)
         self._scout = Scout()
         #: The first steps' observations and covariates, and whether any step has needed help.
         self._first_steps: list[tuple[FloatArray, dict[str, FloatArray]]] = []
@@ -162,18 +183,17 @@ class OnlineFilter:
     @property
     def particles(self) -> FloatArray:
         """A copy of the latest particles, (N, d)."""
-        self._check_started()
-        return self._run.particles.T.copy()
+        return self._latest().particles.T.copy()
 
     @property
     def weights(self) -> FloatArray:
         """Their weights, (N,), which sum to 1."""
-        self._check_started()
-        return self._run.weights
+        return self._latest().weights
 
-    def _check_started(self) -> None:
-        if not self._run.time:
+    def _latest(self) -> Weighted:
+        if not (run := self._run).time:
             raise ValueError("There are no particles before the first update.")
+        return Weighted(run.particles, run.weights) if isinstance(run, Run) else run.drawn()
 
     def update(self, y: ArrayLike, /, **covariates: ArrayLike) -> StepSummary:
         """Take the next observation. After an error the filter is as it was before the call.
@@ -194,6 +214,8 @@ class OnlineFilter:
         """
         main, time = self._main, self._run.time
         self._load(y, time)
+        if self._past:
+            covariates[self._past] = self._y[0]
         rows = self._load_covariates(covariates, time) if covariates or self._recent else {}
         try:
             increment = self._step(time, rows)
@@ -281,7 +303,8 @@ class OnlineFilter:
                 "pass the whole series to sqmc.filter."
             )
         if (
-            self._run.settings.normal_move
+            isinstance(self._run, Run)
+            and self._run.settings.normal_move
             and ess > 0
             and not self.lost
             and not np.isnan(self._y).all()
@@ -352,11 +375,12 @@ class OnlineFilter:
             "seed": run.settings.seed,
             "n_steps": run.time,
             "loglik": self.loglik,
-            "particles": run.particles.copy(),
+            "summed": self.proposal == "summed",
+            "particles": self._main.rows.copy(),
             "log_weights": run.cloud.log_weights.copy(),
             "rows": {name: (r.rows.copy(), r.extent.copy()) for name, r in self._recent.items()},
             "companions": [
-                (stream.run.particles.copy(), stream.run.cloud.log_weights.copy())
+                (stream.rows.copy(), stream.run.cloud.log_weights.copy())
                 for stream in self._companions
             ],
             "tracker": dataclasses.asdict(self._tracker),
@@ -371,14 +395,16 @@ class OnlineFilter:
                 f"This OnlineFilter was saved in format {state.get('version')}, and this sqmc "
                 f"reads formats up to {_FORMAT_VERSION}. Upgrade sqmc."
             )
-        self._start(*(state[key] for key in ("model", "n_particles", "method", "proposal", "seed")))
+        keys = "model", "n_particles", "method", "proposal", "seed"
+        model, n_particles, method, proposal, seed = (state[key] for key in keys)
+        self._start(model, n_particles, method, proposal, seed, state.get("summed", False))
         self.loglik = state["loglik"]
         self._run.restore(state["n_steps"], state["particles"], state["log_weights"])
         for name, (rows, extent) in state["rows"].items():
             self._recent[name].rows[:], self._recent[name].extent[:] = rows, extent
         if state["version"] == 1:  # It had no companions, and kept no steps.
             for stream in self._companions:
-                stream.take_over(self.n_steps, Weighted(self._run.particles, self._run.weights))
+                stream.take_over(self.n_steps, Weighted(self._main.rows, self._run.weights))
             return
         for stream, cloud in zip(self._companions, state["companions"], strict=True):
             stream.run.restore(self.n_steps, *cloud)

@@ -16,6 +16,7 @@ from sqmc.filtering.solvers.plans import ASKED_FOR, Anchor, Plan
 from sqmc.filtering.solvers.problem import Goal, Problem, Solver
 from sqmc.filtering.solvers.summed import LinearParts
 from sqmc.filtering.trials import ess_loss
+from sqmc.statespace.compilation.analysis.conditional import conditional_form
 from sqmc.statespace.compilation.program import Program
 from sqmc.wording import option
 
@@ -90,16 +91,22 @@ def _without_choice(problem: Problem) -> tuple[Proposal, str] | None:
     return None
 
 
-def summed_filter(problem: Problem) -> Plan | None:
+def _summed_filter(problem: Problem) -> Plan | None:
     """Return a plain filter whose particles carry Kalman filters, if there may be one."""
     solvers = [one for one in _allowed(problem) if isinstance(one, LinearParts)]
     found = attempt(solvers[0].prepare, problem, None) if solvers else None
     return found if isinstance(found, Plan) else None
 
 
+def sums_online(program: Program, requested: str) -> bool:
+    """Whether a filter that has yet to see its data should have its particles carry Kalman filters."""
+    allowed = requested in LinearParts.requests and not program.structure.diffuse
+    return allowed and conditional_form(program) is not None
+
+
 def plan(problem: Problem) -> Plan:
     """Return the plan for a problem, or raise if its options leave none."""
-    if problem.goal is Goal.FILTERING and (summed := summed_filter(problem)):
+    if problem.goal is Goal.FILTERING and (summed := _summed_filter(problem)):
         return summed
     if given := _without_choice(problem):
         return Plan("", problem.program, problem.y, problem.method, *given)

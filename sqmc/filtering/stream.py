@@ -8,18 +8,19 @@ from sqmc.arguments import FloatArray
 from sqmc.filtering.accuracy import Moments
 from sqmc.filtering.adaptation import adapted_step
 from sqmc.filtering.clouds import Mover, Weighted
-from sqmc.filtering.run import Proposal, Run
+from sqmc.filtering.run import Run
 from sqmc.filtering.step import ESS, INCREMENT, MOMENTS
+from sqmc.filtering.summed.run import SummedRun
 from sqmc.kernels.random_bits import derive_seed
 from sqmc.kernels.weights import normalise
-from sqmc.statespace.compilation.program import Program
 
 
 class Stream:
     """An untwisted run, with the summary of its latest step."""
 
-    def __init__(self, program: Program, size: int, method: str, proposal: str, seed: int) -> None:
-        self.run, self.size = Run(program, size, method, Proposal(proposal), seed), size
+    def __init__(self, run: Run | SummedRun) -> None:
+        self.run, self.size = run, run.cloud.weights.size
+        program, size = run.evaluator.program if isinstance(run, Run) else run.program, self.size
         self.summary = self.run.new_summaries(1, moments=True)
         split = MOMENTS + program.structure.dimension
         self.moments = Moments(self.summary[:, MOMENTS:split], self.summary[:, split:])
@@ -29,8 +30,14 @@ class Stream:
     def ess(self) -> float:
         return self.summary.item(ESS)
 
+    @property
+    def rows(self) -> FloatArray:
+        """All the numbers of the latest particles, as a view."""
+        return self.run.cloud.particles[(self.run.time - 1) & 1]
+
     @functools.cached_property
     def _mover(self) -> Mover:
+        assert isinstance(self.run, Run)  # Only such a run's steps are taken again.
         return Mover(self.run.evaluator, self.size, derive_seed(self.run.settings.seed, 0))
 
     def advance(self, y: FloatArray) -> None:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from sqmc.arguments import FloatArray
 from sqmc.filtering.accuracy import accuracy_at
 from sqmc.filtering.run import Run
+from sqmc.filtering.summed.run import SummedRun
 
 #: Particles are marked at multiples of each of these steps, and this many marks of each are kept.
 #: The filter is judged at multiples of the first, and after a surprising step.
@@ -65,10 +66,12 @@ class Tracker:
             n_below = (self.marks <= centre + slack).sum(axis=2)
         return bool(((np.minimum(n_above, n_below) <= edge) & np.isfinite(centre[..., 0])).any())
 
-    def newly_lost(self, run: Run, ess: float, disagreement: Callable[[], float]) -> bool:
+    def newly_lost(
+        self, run: Run | SummedRun, ess: float, disagreement: Callable[[], float]
+    ) -> bool:
         """Take in a run's latest step. Return whether it has just lost track."""
         time, n_particles = run.time - 1, run.cloud.weights.size
-        self.ancestors = self.ancestors.take(run.cloud.ancestors[:-1])
+        self.ancestors = self.ancestors.take(run.cloud.ancestors[:-1], mode="clip")
         if ess < _SURPRISING_SHARE * n_particles:
             self.wary_until = time + _AFTERMATH
         regular, wary = time % _STRIDES[0] == 0, time <= self.wary_until
@@ -81,9 +84,13 @@ class Tracker:
             self.mean_square += (relative**2 - self.mean_square) / _MEMORY
         drifting = self.mean_square > _FOUND**2 or (wary and relative > _FOUND)
         was_lost, limit = self.lost, _FOUND if self.lost else _LOST
+        if isinstance(run, SummedRun) and run.form.outcomes:  # Every outcome has been tried.
+            self.lost = self.mean_square > limit**2
+            return self.lost and not was_lost
         self.lost = self.mean_square > limit**2 or self._at_edge(run.cloud.weights, drifting)
+        sampled = run.cloud.particles[time & 1, : run.settings.dimension]
         for level, stride in enumerate(_STRIDES):
             if time % stride == 0:
                 slot = level * _N_MARKS + time // stride % _N_MARKS
-                self.marks[slot], self.lineage[slot] = run.particles, self.ancestors
+                self.marks[slot], self.lineage[slot] = sampled, self.ancestors
         return self.lost and not was_lost

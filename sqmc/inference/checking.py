@@ -28,6 +28,7 @@ from sqmc.statespace.compilation.program import Program, covariates_of
 from sqmc.statespace.data import prepare
 from sqmc.statespace.law_checks import disagreement, foreign_laws
 from sqmc.statespace.model import Model, check_is_model
+from sqmc.statespace.past import past_field, with_past
 from sqmc.statespace.placement import Placement
 from sqmc.statespace.stepping import component_names
 from sqmc.statespace.structure import as_initial_law
@@ -255,6 +256,10 @@ def check_model(model: Model, y: ArrayLike | None = None, *, rng: RandomSource =
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore", SlowModelWarning)
         try:
+            if past_field(type(model)):  # It is checked on a past of its own making.
+                given = covariates_of(model.replace(**{past_field(type(model)) or "": None}))
+                own = model.simulate(min(map(len, given.values()), default=_N_STEPS), rng=seed)[1]
+                model = with_past(model, own.reshape(len(own), -1))
             program = Program(model)
             if program.structure.diffuse:  # Any proper start will do for a simulation.
                 program = program.placed(Placement.standard(program.structure)._replace(flat=False))

@@ -16,6 +16,7 @@ from sqmc.replication.running import Execution, usable_workers
 from sqmc.statespace.compilation.program import Program, check_covariates
 from sqmc.statespace.data import check_columns, prepare
 from sqmc.statespace.model import Model, check_names
+from sqmc.statespace.past import with_past
 
 
 def execution_for(
@@ -55,6 +56,7 @@ class Estimator:
     def _program_at(self, model: Model | None, fresh: bool = False) -> Program:
         if model is None:
             return self.program
+        model = with_past(model, self.y)
         check_covariates(model, len(self.y), "y has")
         program = Program(model) if fresh else self.program.at(model)
         check_columns(self.y, program.structure.n_observed, type(model).__name__)

@@ -12,6 +12,7 @@ from sqmc.statespace.compilation.program import Program, check_covariates, covar
 from sqmc.statespace.labels import first_difference, rows_by_step, runs_backwards
 from sqmc.statespace.labels import index_of as index_of
 from sqmc.statespace.model import check_is_model
+from sqmc.statespace.past import with_past
 from sqmc.wording import at_step, option
 
 
@@ -79,6 +80,7 @@ def prepare(model: Any, y: Any, horizon: int = 0) -> tuple[Program, FloatArray]:
     """Check a model and its data against each other. Return the program and y as (T, k)."""
     check_is_model(model)
     values = as_observations(y)
+    model = with_past(model, values, horizon)
     need = "y and the horizon together have" if horizon else "y has"
     check_covariates(model, len(values) + horizon, need)
     warn(label_warnings(model, y))

@@ -32,8 +32,8 @@ class Model:
     """A state-space model: a frozen, keyword-only dataclass with three methods.
 
     Annotated class attributes are the parameters: floats, ints or arrays, optionally declared
-    with `param`, `covariate` or `time_table`. Time starts at 0, and ``y[0]`` observes the initial
-    state.
+    with `param`, `covariate`, `past` or `time_table`. Time starts at 0, and ``y[0]`` observes the
+    initial state.
 
     ``initial(self)``
         The law of the state at time 0, or the state itself. ``initial(self, u)`` simulates it.

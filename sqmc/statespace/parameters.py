@@ -21,7 +21,7 @@ _EIGENVALUE_TOLERANCE = 1e-9
 
 @dataclasses.dataclass(frozen=True)
 class Declaration:
-    """What `param`, `covariate` or `time_table` said about a field."""
+    """What `param`, `covariate`, `past` or `time_table` said about a field."""
 
     low: float = -math.inf
     high: float = math.inf
@@ -30,6 +30,7 @@ class Declaration:
     is_covariate: bool = False
     is_time_table: bool = False
     closed: bool = False
+    is_past: bool = False
 
 
 def declaration_of(field: dataclasses.Field[Any]) -> Declaration:
@@ -106,6 +107,16 @@ def covariate(*, default: Any = dataclasses.MISSING) -> Any:
     if default is not None and default is not dataclasses.MISSING:
         raise ValueError("A covariate's default can only be None, as its length follows the data.")
     return make_field(default, Declaration(fixed=True, is_covariate=True))
+
+
+def past() -> Any:
+    """Declare a field that holds the observations, so that step ``t`` can read ``self.name[t - 1]``.
+
+    sqmc fills it: with the data when filtering, and with the model's own draws when simulating or
+    forecasting. It has shape (T,) or (T, k), and NaN where a value is missing. There is no row
+    before the first, and the rows from ``t`` on are not the past, so read neither.
+    """
+    return make_field(None, Declaration(fixed=True, is_covariate=True, is_past=True))
 
 
 def time_table() -> Any:

@@ -13,6 +13,7 @@ from sqmc.statespace.data import label_warnings
 from sqmc.statespace.model import Model, check_is_model, check_names, field_values
 from sqmc.statespace.panel import Panel, naming
 from sqmc.statespace.parameters import Declaration, convert_field, declaration_of
+from sqmc.statespace.past import as_past, past_field
 from sqmc.statespace.stepping import steps_of
 
 
@@ -129,6 +130,8 @@ def _unit_values(model: Model, panel: Panel) -> dict[str, Any]:
             for unit, rows in zip(panel.units, panel.per_unit[name], strict=True):
                 with naming(unit):
                     values[name].append(_constant(name, rows))
+    if past := past_field(model.__class__):
+        values[past] = [as_past(panel._unlabelled(i)) for i in range(len(panel))]
     return values
 
 

@@ -121,8 +121,6 @@ MAY_WARN = {
     "shift": [online],
     # At the step where the exact filter gives up on outliers, its law has two distant modes.
     "shift in a pair": [online, filter],
-    # Few lineages outlast the zeros, so the paths before them are in doubt.
-    "extinction": [smooth],
     # That the initial law conflicts with the data is also true, and worth saying.
     "start out of reach": [online, fit],
 }

@@ -24,6 +24,8 @@ pytestmark = pytest.mark.filterwarnings("error::sqmc.ReliabilityWarning")
 SERVES = {
     "Kalman": "slow level",
     "finite sum": "rare switch",
+    "small counts": "extinction",
+    "linear parts": "noisy volatility",
     "Gaussian twist": "quiet returns",
     "Newton twist": "smooth simulator",
     "untwisted": "easy simulator",

@@ -97,13 +97,16 @@ def _judged(answer: _Answer, task: Task, errors: FloatArray, remedy: str) -> _An
 
 def _summed_answer(task: Task, forward: Plan) -> _Answer:
     assert forward.summing is not None
-    found, errors = filter_summed(task, forward.summing)
+    found, errors, held = filter_summed(task, forward.summing)
     if task.program.placement is not None:
         flat = flat_steps(task.program, task.y)[0]
         found.moments.var[flat], errors[flat.any(axis=1)] = np.inf, 0.0
     remedy = f"Raise {option('n_particles')}, and check the model against the data there."
     return _judged(
-        _Answer(found, forward.name, forward.reason, task.accuracy, []), task, errors, remedy
+        _Answer(found, forward.name if held else "twisted", forward.reason, task.accuracy, []),
+        task,
+        errors,
+        remedy,
     )
 
 

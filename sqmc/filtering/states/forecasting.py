@@ -38,6 +38,7 @@ from sqmc.kernels.random_bits import derive_seed
 from sqmc.statespace.compilation.evaluator import Evaluator
 from sqmc.statespace.compilation.program import Program
 from sqmc.statespace.data import index_of, label_warnings, prepare
+from sqmc.statespace.simulation import drawing_evaluator, step_with_own_pasts
 from sqmc.statespace.stepping import component_names
 
 
@@ -49,12 +50,19 @@ def _extend(
     mover = Mover(Evaluator(program, (MOVE, OBSERVE), n_paths), n_paths, seed)
     states = np.empty((n_paths, horizon, structure.dimension))
     observations = np.empty((n_paths, horizon, structure.n_observed))
+    lone, past = drawing_evaluator(program, first)
     for ahead, time in enumerate(range(first, first + horizon)):
         check_stop()
         rows, moving, seeing = mover.deal(time, last.T)
         previous = last[rows].T
-        state = mover.move(time, previous, moving)
-        seen = mover.evaluator.draw(OBSERVE, time, previous=previous, state=state, noise=seeing)
+        if past is None:
+            state = mover.move(time, previous, moving)
+            seen = mover.evaluator.draw(OBSERVE, time, previous=previous, state=state, noise=seeing)
+        else:
+            inputs = np.ascontiguousarray(np.vstack([previous, mover.noise(time, moving), seeing]))
+            drawn = np.ascontiguousarray(observations[rows, :ahead])
+            both = step_with_own_pasts(lone, past, time, inputs, drawn)
+            state, seen = np.split(both, [structure.dimension])
         states[rows, ahead], observations[rows, ahead] = state.T, seen.T
         last = states[:, ahead]
     return states, observations

@@ -99,7 +99,7 @@ def pooled_paths(source: Source, request: Request, seed: int) -> Pooled:
     groups, warnings = [], []
     for number, place in enumerate(_representative(source.draws, len(shares), seed)):
         values = {name: own[place] for name, own in source.draws.items()}
-        program, count = Program(source.model.replace(**values)), len(shares[number])
+        program, count = Program(request.program.model.replace(**values)), len(shares[number])
         like = hardest if number >= _N_CHECKED else None
         n_paths = count if like else max(size, count)
         own = request._replace(program=program, n_particles=size, n_paths=n_paths)

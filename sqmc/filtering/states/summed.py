@@ -57,8 +57,8 @@ def _checked(task: Task, summing: Summing) -> tuple[Filtered, FloatArray]:
     return found, np.where(found.ess < collapse_limit(task.n_particles), np.inf, error)
 
 
-def filter_summed(task: Task, summing: Summing) -> tuple[Filtered, FloatArray]:
-    """Return the filtering laws and bounds on their errors, (T,). A plain run that holds stays."""
+def filter_summed(task: Task, summing: Summing) -> tuple[Filtered, FloatArray, bool]:
+    """Return the filtering laws, bounds on their errors, (T,), and whether the plain run held."""
     plain, error = _checked(task, summing)
     first = plain._replace(moments=Moments(*map(np.copy, plain.moments)))
     state = Repair(task, [first], np.zeros(len(task.y), np.intp), error, [False], [])
@@ -77,7 +77,8 @@ def filter_summed(task: Task, summing: Summing) -> tuple[Filtered, FloatArray]:
         if (waiting := np.flatnonzero(state.unsettled)).size:
             own = task.part(_MOST_TWISTED + factor, task.enlarged(factor), waiting[-1] + 1)
             state.offer(*_checked(own, summing), twisted=False)
-    return state.result() if state.source.any() else plain, state.error / AGREEMENT
+    held = not state.source.any()
+    return plain if held else state.result(), state.error / AGREEMENT, held
 
 
 class SummedPaths(NamedTuple):

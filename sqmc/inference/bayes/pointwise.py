@@ -15,6 +15,7 @@ from sqmc.interrupts import check_stop
 from sqmc.statespace.compilation.program import Program
 from sqmc.statespace.model import Model
 from sqmc.statespace.panel import Panel
+from sqmc.statespace.past import with_past
 from sqmc.statespace.unit_models import UnitModels
 from sqmc.wording import at_step
 
@@ -27,6 +28,7 @@ def _densities(
 ) -> tuple[FloatArray, FloatArray]:
     """Return the increments at each model, (n, T), and the share of runs that each step upset."""
     increments, upset = np.empty((len(models), len(y))), np.zeros(len(y))
+    models = [with_past(model, y) for model in models]
     program, exact = Program(models[0]), True
     for seed, model in enumerate(models):
         check_stop()

@@ -165,6 +165,13 @@ class Program:
         """What the graph shows of the model at these parameters, or None if it runs on arrays."""
         return self.loops.fact_finder(self.parameters) if self.compiles else None
 
+    def writable_rows(self, name: str) -> FloatArray:
+        """Return a covariate's rows, as a view by which what the loops read can be changed."""
+        rows: FloatArray = covariate_views(self._layout, self.parameters, name)[0]
+        self._covariates = self._covariates | {name: rows}
+        vars(self).pop("view", None)
+        return rows
+
     def placed(self, placement: Placement | None) -> "Program":
         """Return the program with its diffuse components placed there, or itself for None."""
         if placement is None:
