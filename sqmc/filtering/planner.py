@@ -99,7 +99,7 @@ def _summed_filter(problem: Problem) -> Plan | None:
 
 
 def sums_online(program: Program, requested: str) -> bool:
-    """Whether a filter that has yet to see its data should have its particles carry Kalman filters."""
+    """Whether a filter that has yet to see its data should carry Kalman filters."""
     allowed = requested in LinearParts.requests and not program.structure.diffuse
     return allowed and conditional_form(program) is not None
 

@@ -110,7 +110,7 @@ def covariate(*, default: Any = dataclasses.MISSING) -> Any:
 
 
 def past() -> Any:
-    """Declare a field that holds the observations, so that step ``t`` can read ``self.name[t - 1]``.
+    """Declare a field for the observations, so that step ``t`` can read ``self.name[t - 1]``.
 
     sqmc fills it: with the data when filtering, and with the model's own draws when simulating or
     forecasting. It has shape (T,) or (T, k), and NaN where a value is missing. There is no row

@@ -25,8 +25,8 @@ def birds(y, start=2.0, arrivals=lambda t: 0.5, survival=0.8, detection=lambda t
     seen = [
         np.nanprod(stats.binom.pmf(row[:, None], X, detection(t)), 0) for t, row in enumerate(y)
     ]
-    matrices = lambda t: survivors @ stats.poisson.pmf(X - X[:, None], arrivals(t))
-    return forward(stats.poisson.pmf(X, start), matrices, seen)
+    first, gains = stats.poisson.pmf(X, start), X - X[:, None]
+    return forward(first, lambda t: survivors @ stats.poisson.pmf(gains, arrivals(t)), seen)
 
 
 @pytest.mark.parametrize("step", [0, 3, 5])
@@ -63,7 +63,7 @@ def test_units_with_their_own_lengths_parameters_and_covariates():
 
 
 class Household(sqmc.Model):
-    """Two compartments, of which only a triangle is legal, and a case that may come from outside."""
+    """Two compartments, of which only a triangle is legal, and cases that come from outside."""
 
     def initial(self):
         return 5.0, 1.0
