@@ -130,7 +130,7 @@ class OnlineFilter:
         sums: bool = True,
     ) -> None:
         check_is_model(model)
-        self.model, self._past = model, past_field(model.__class__)
+        self.model, self._past = model, past_field(model)
         model = with_stand_in_past(model)
         self._stored = covariates_of(model)
         program = Program(model, streamed=True)
@@ -157,7 +157,7 @@ class OnlineFilter:
             stream(self.n_particles // SMALLER, derive_seed(seed, -j))
             for j in range(1, 1 + _N_COMPANIONS * (accuracy_at(self.n_particles) < math.inf))
         ]
-        self._run, self._recent = self._main.run, program.recent_rows
+        self._run, self._program, self._recent = self._main.run, program, program.recent_rows
         self._requested, self._collapsed = proposal, False
         self._adapt_below = {
             "auto": upset_limit(self.n_particles),
@@ -245,10 +245,11 @@ class OnlineFilter:
         **covariates : array_like
             The next step's rows, as in `update`.
         """
+        if self._past:
+            covariates[self._past] = np.full(self._y.size, np.nan)
         self._load_covariates(covariates, self.n_steps)
-        cloud = Weighted(self._run.particles, self._run.weights) if self.n_steps else None
-        program, seed = self._run.evaluator.program, self._run.settings.seed
-        return predict_next(program, self.n_steps, cloud, quantiles, seed)
+        cloud, seed = self._latest() if self.n_steps else None, self._run.settings.seed
+        return predict_next(self._program, self.n_steps, cloud, quantiles, seed)
 
     def _step(self, time: int, rows: dict[str, FloatArray]) -> float:
         """Advance every run, helping them if need be. Return the log-likelihood's increment."""

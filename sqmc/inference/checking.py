@@ -256,8 +256,8 @@ def check_model(model: Model, y: ArrayLike | None = None, *, rng: RandomSource =
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore", SlowModelWarning)
         try:
-            if past_field(type(model)):  # It is checked on a past of its own making.
-                given = covariates_of(model.replace(**{past_field(type(model)) or "": None}))
+            if past := past_field(model):  # It is checked on a past of its own making.
+                given = covariates_of(model.replace(**{past: None}))
                 own = model.simulate(min(map(len, given.values()), default=_N_STEPS), rng=seed)[1]
                 model = with_past(model, own.reshape(len(own), -1))
             program = Program(model)

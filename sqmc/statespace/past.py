@@ -1,8 +1,6 @@
 """Fills the field from which a model reads its own earlier observations."""
 
 import contextlib
-import dataclasses
-import functools
 from typing import Any
 
 import numpy as np
@@ -17,12 +15,12 @@ from sqmc.statespace.structure import find_structure
 _MOST_COLUMNS = 64
 
 
-@functools.lru_cache(maxsize=256)
-def past_field(model_class: Any) -> str | None:
-    """Return the name of the field that is declared by `past`, if there is one."""
-    names = [one.name for one in dataclasses.fields(model_class) if declaration_of(one).is_past]
+def past_field(model: Any) -> str | None:
+    """Return the name of the field that a model, or its class, declares by `past`, if any."""
+    fields = model.__dataclass_fields__
+    names = [name for name, field in fields.items() if declaration_of(field).is_past]
     if names[1:]:
-        raise TypeError(f"{model_class.__name__} declares past() twice. Keep one of {names}.")
+        raise TypeError(f"A model may declare past() once. Keep one of {', '.join(names)}.")
     return names[0] if names else None
 
 
@@ -33,7 +31,7 @@ def as_past(y: FloatArray) -> FloatArray:
 
 def with_past(model: Any, y: FloatArray, horizon: int = 0) -> Any:
     """Return a model whose past is some observations, (T, k), and then missing ones."""
-    if (name := past_field(model.__class__)) is None:
+    if (name := past_field(model)) is None:
         return model
     rows = as_past(np.vstack([y, np.full((horizon, y.shape[1]), np.nan)]) if horizon else y)
     held = getattr(model, name)
@@ -43,7 +41,7 @@ def with_past(model: Any, y: FloatArray, horizon: int = 0) -> Any:
 
 def with_stand_in_past(model: Any, n_steps: int = 2) -> Any:
     """Return a model whose past is ones, in as many columns as it then observes."""
-    if past_field(model.__class__) is None:
+    if past_field(model) is None:
         return model
     for n_columns in range(1, _MOST_COLUMNS + 1):
         with contextlib.suppress(Exception):  # The wrong number may raise anything.

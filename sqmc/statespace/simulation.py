@@ -115,7 +115,7 @@ def step_with_own_pasts(
 def simulate(model: Any, n_steps: int, rng: RandomSource) -> tuple[FloatArray, FloatArray]:
     """Return the states and observations of one series."""
     n_steps, seed = check_count("n_steps", n_steps), draw_seed(rng)
-    if past_field(model.__class__):
+    if past_field(model):
         check_memory(16 * n_steps, f"Simulating {n_steps:,} steps", "Ask for fewer steps.")
     model = with_stand_in_past(model, n_steps)
     check_covariates(model, n_steps, "the simulation has")

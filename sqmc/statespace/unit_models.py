@@ -130,7 +130,7 @@ def _unit_values(model: Model, panel: Panel) -> dict[str, Any]:
             for unit, rows in zip(panel.units, panel.per_unit[name], strict=True):
                 with naming(unit):
                     values[name].append(_constant(name, rows))
-    if past := past_field(model.__class__):
+    if past := past_field(model):
         values[past] = [as_past(panel._unlabelled(i)) for i in range(len(panel))]
     return values
 

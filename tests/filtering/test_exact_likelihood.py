@@ -117,6 +117,16 @@ class Unbounded(Absorbing):
         return Poisson(1 + 0.5 * x)
 
 
+def test_a_law_with_no_upper_end_is_summed():
+    y, x = np.array([0.3, 3.9, 14.0]), np.arange(60)
+    masses = (x == 0) * stats.norm.pdf(y[0], 2 * x, 0.1)
+    for value in y[1:]:
+        masses = (
+            masses @ stats.poisson.pmf(x, 1 + 0.5 * x[:, None]) * stats.norm.pdf(value, 2 * x, 0.1)
+        )
+    assert sqmc.loglik(Unbounded(), y).value == pytest.approx(np.log(masses.sum()), abs=1e-9)
+
+
 class Continuous(Absorbing):
     """Its densities at the whole numbers sum to 1."""
 
@@ -124,6 +134,6 @@ class Continuous(Absorbing):
         return Uniform(-0.5, 1.5)
 
 
-@pytest.mark.parametrize("model", [Volatility(), Simulated(), Unbounded(), Continuous()])
+@pytest.mark.parametrize("model", [Volatility(), Simulated(), Continuous()])
 def test_other_models_have_none(model):
     assert likelihood_of(model, [0.3, -1.0, 0.5]) is None

@@ -41,7 +41,7 @@ def plan_of(model, y, goal=Goal.LIKELIHOOD):
 class Tangled(sqmc.Model):
     """Correlated errors, a look at the step before, and a count that sees only the regime."""
 
-    effect: float = 0.8
+    scaled: int = 1
     noise: float = 1.0
 
     def initial(self):
@@ -49,7 +49,7 @@ class Tangled(sqmc.Model):
 
     def transition(self, t, x, u):
         regime = u.draw(Categorical(CHANCES[int(x[0])]))
-        scale = 1 + self.effect * regime if self.effect else 1.0
+        scale = 1 + 0.8 * regime if self.scaled else 1.0
         return regime, *u.draw(MvNormal(MOVES @ x[1:] / scale + x[0], scale * SHOCKS))
 
     def observation(self, t, x, previous):
@@ -63,7 +63,7 @@ def given_regimes(model, y, regimes):
     mean, effects = np.zeros((n, 2)), np.zeros((n, 2, 2 * n))
     mean[0], effects[0, :, :2] = (1, -1), np.linalg.cholesky(2 * SHOCKS)
     for t in range(1, n):
-        scale = 1 + model.effect * regimes[t]
+        scale = 1 + 0.8 * model.scaled * regimes[t]
         mean[t], effects[t] = (
             MOVES @ mean[t - 1] / scale + regimes[t - 1],
             MOVES @ effects[t - 1] / scale,
@@ -94,14 +94,14 @@ def over_all_regimes(model, y):
 
 
 @functools.cache
-def tangled(effect, noise):
-    model = Tangled(effect=effect, noise=noise)
+def tangled(scaled, noise):
+    model = Tangled(scaled=scaled, noise=noise)
     y = Tangled().simulate(7, rng=3)[1]
     y[2], y[4, 0], y[5, 2] = np.nan, np.nan, np.nan
     return model, y, *over_all_regimes(model, y)
 
 
-KINDS = pytest.mark.parametrize("kind", [(0.8, 1.0), (0.0, 1.0), (0.8, 0.0)], ids=str)
+KINDS = pytest.mark.parametrize("kind", [(1, 1.0), (0, 1.0), (1, 0.0)], ids=str)
 
 
 @KINDS
@@ -116,7 +116,7 @@ def test_with_room_for_every_path_of_regimes_the_filter_is_exact(kind):
 
 @pytest.mark.parametrize("n_particles", [1, 2, 5])
 def test_thinning_is_unbiased(n_particles):
-    model, y, loglik, *_ = tangled(0.8, 1.0)
+    model, y, loglik, *_ = tangled(1, 1.0)
     plan = plan_of(model.replace(), y)
     assert_mean_is(np.exp([plan.run(n_particles, i).loglik - loglik for i in range(600)]), 1.0)
 
@@ -126,13 +126,14 @@ def test_paths_and_expectations_have_every_component(kind):
     model, y, _, mean, var = tangled(*kind)
     result = sqmc.smooth(model, y, rng=1)
     assert_array_less(abs(result.mean - mean), result.accuracy * np.sqrt(var) + 1e-6)
-    assert_allclose(result.var[:, 1:], var[:, 1:], rtol=0.25, atol=1e-9)
+    squares = (result.paths - mean)[..., 1:] ** 2
+    assert_array_less(abs(squares.mean(0) - var[:, 1:]), result.accuracy * squares.std(0) + 1e-9)
     square = sqmc.expectation(model, y, lambda x: x[:, 2] ** 2, **ONE)
     assert_agrees(square, mean[-1, 2] ** 2 + var[-1, 2], 1e-9)
 
 
 def test_merging_is_exact_until_it_merges_and_close_after():
-    model, y, loglik, *_ = tangled(0.8, 1.0)
+    model, y, loglik, *_ = tangled(1, 1.0)
     short = over_all_regimes(model, y[:4])[0]
     assert plan_of(model, y[:4], Goal.APPROXIMATION).loglik == pytest.approx(short, abs=1e-9)
     assert plan_of(model, y, Goal.APPROXIMATION).loglik == pytest.approx(loglik, abs=0.01)
@@ -248,10 +249,10 @@ def test_random_models_are_summed_only_if_they_can_be(name, solver, turn):
 
 class Rare(sqmc.Model):
     def initial(self):
-        return Independent(Binomial(1, 1e-12), Normal(0.0, 0.1))
+        return Independent(Binomial(1, 1e-12), Normal(0.0, 0.1), Binomial(1, 0.5))
 
     def transition(self, t, x, u):
-        return x[0], u.draw(Normal(u.draw(Binomial(1, 0.5)) * 1e-9, 0.1))
+        return x[0], u.draw(Normal(0.0, 0.1)), u.draw(Binomial(1, 0.5))
 
     def observation(self, t, x):
         return Normal(x[0] + x[1], 1.0)

@@ -183,8 +183,8 @@ class _Explorer:
             if n > _MOST_STATES or n * n * len(moves) > _MOST_ENTRIES:
                 raise NotSummableError("its counts are too large")
             latest = [follow(row, states_at(new)) for row in self.examples[1] if new.size]
-            for own, (sources, *rest) in zip(moves, latest, strict=False):
-                own.append((sources + n_before, rest[0], rest[1]))
+            for own, (sources, reached, masses) in zip(moves, latest, strict=False):
+                own.append((sources + n_before, reached, masses))
         places[-1] = n = len(points)
 
         def table(parts: list[tuple[Integers, Integers, FloatArray]], n_rows: int) -> FloatArray:

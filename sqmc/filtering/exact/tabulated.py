@@ -117,7 +117,7 @@ class CountedStates(TabulatedStates):
             time: int, law: Law, ends: FloatArray, _: object
         ) -> tuple[FloatArray, FloatArray]:
             possible, columns = law.log_masses > -np.inf, [places[one.tobytes()] for one in ends.T]
-            moves = self.chain.matrices[self.chain.which[time]][np.ix_(possible, columns)]
+            moves = self.chain.matrices[self.chain.which[time]][possible][:, columns]
             return law.states[:, possible], np.log(moves.T) + law.log_masses[possible]
 
         return links

@@ -52,7 +52,7 @@ class History(NamedTuple):
 @kernel
 def trace(history: History, chosen: int) -> Matrix:
     """Return the noise, (T, r), along the ancestry of one of the last particles."""
-    noise = np.empty(history.noise.shape[:2])
+    noise = np.empty((len(history.noise), history.noise.shape[1]))
     for time in range(len(noise) - 1, -1, -1):
         for j in range(noise.shape[1]):
             noise[time, j] = history.noise[time, j, chosen]

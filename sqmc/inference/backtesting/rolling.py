@@ -80,7 +80,7 @@ def _backtest(
 ) -> BacktestResult:
     probabilities, seed, labels = check_probabilities(quantiles), draw_seed(rng), index_of(y)
     program, values = prepare(model, y)
-    if horizon > 1 and past_field(model.__class__):
+    if horizon > 1 and past_field(model):
         raise ValueError(
             f"{type(model).__name__} reads past observations, so a backtest can score it only one "
             "step ahead. For more, call sqmc.forecast on each shorter series."

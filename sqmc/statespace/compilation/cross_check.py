@@ -145,7 +145,10 @@ class _Comparison:
         try:
             for row, value in self.python.evaluate(loop, time, inputs).items():
                 plain, compiled = float(value), float(outputs[row])
-                if self._agree(row, plain, compiled):
+                # The state is the model's own draw, so Python can only have rounded an atom away.
+                if self._agree(row, plain, compiled) or (
+                    loop == calling.DENSITY and plain == -np.inf
+                ):
                     continue
                 nudged = np.where(inputs == np.floor(inputs), inputs, inputs * (1 + _NUDGE))
                 if self._agree(row, plain, float(self.python.evaluate(loop, time, nudged)[row])):

@@ -41,8 +41,10 @@ def _keeps_affine(node: Node, varying: set[Node]) -> bool:
     flags = [operand in varying for operand in node.operands]
     if node.op in ("mul", "times"):
         return not all(flags)
-    if node.op in ("truediv", "select"):
-        return not flags[node.op == "truediv"]
+    if node.op == "select":
+        return varying.isdisjoint(ordered(node.operands[:1]))
+    if node.op == "truediv":
+        return not flags[1]
     return node.op in ("add", "sub", "neg", "spread")
 
 
@@ -58,6 +60,18 @@ def _readers(roots: Sequence[Node], uniform: Node) -> list[Node]:
     if not affine.isdisjoint(roots):
         raise NotSummableError("a draw is not discrete")
     return readers
+
+
+def _unsplit(graph: Tracer, roots: Sequence[Node], uniform: Node) -> list[Node]:
+    """Drop any choice between two ways to round one affine function, as in `Uniform.ppf`."""
+    affine, given = {uniform}, {}
+    for node in ordered(roots):
+        if not affine.isdisjoint(node.operands) and _keeps_affine(node, affine):
+            affine.add(node)
+        elif node.op == "select" and affine.issuperset(sides := node.operands[1:]):
+            ends = [substitute(graph, sides, {uniform: graph.constant(end)}) for end in (0.0, 1.0)]
+            given |= {node: sides[0]} if all(a is b for a, b in ends) else {}
+    return substitute(graph, roots, given)
 
 
 def _of_count(graph: Tracer, quantile: Node, uniform: Node) -> tuple[Draw, dict[Node, Node]]:
@@ -119,6 +133,8 @@ def as_choices(
 ) -> tuple[list[Node], list[Draw]]:
     """Return some nodes as functions of choices, and the draws in an order they can be made in."""
     roots, waiting, draws = list(roots), list(uniforms), []
+    for uniform in uniforms:
+        roots = _unsplit(graph, roots, uniform)
     while waiting:
         draw, given = _next_draw(graph, roots, waiting)
         roots = substitute(graph, roots, given)
