@@ -11,7 +11,7 @@ from sqmc.distributions import Binomial, Independent, NegativeBinomialByMean, No
 from sqmc.maths import exp, maximum, where
 
 
-class VolatileLevel(Family):
+class ScaledLevel(Family):
     """A level that is linear given a volatility, which scales its noise and the observation's."""
 
     phi: float = between(0.5, 0.95)
@@ -46,7 +46,7 @@ class VolatileLevel(Family):
         )
 
 
-class NearlyLinear(VolatileLevel):
+class NearlyLinear(ScaledLevel):
     """The same, but that the level is pulled back a little harder in its tails."""
 
     bend: float = between(0.02, 0.3)
@@ -121,4 +121,4 @@ class OpenPopulation(Family):
         )
 
 
-FAMILIES = (VolatileLevel, NearlyLinear, SteeredRegime, OpenPopulation)
+FAMILIES = (ScaledLevel, NearlyLinear, SteeredRegime, OpenPopulation)

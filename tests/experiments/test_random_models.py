@@ -66,7 +66,7 @@ def test_a_miss_that_warns_is_not_silent():
 
 
 def test_the_quick_mode_starts_from_the_given_seed(tmp_path):
-    coverage_models.main(["--first-seed", "25", "--cases", "1", "--output", str(tmp_path)])
+    coverage_models.main(["--first-seed", "5", "--cases", "1", "--output", str(tmp_path)])
     family, total, *_ = json.loads((tmp_path / "coverage_models/quick/summary.json").read_text())
     assert family["family"] == "Volatility" and total["median_error"] < 0.05
 

@@ -233,7 +233,7 @@ def test_a_second_mode_is_not_dropped():
 @pytest.mark.parametrize(
     ("name", "solver"),
     [
-        ("VolatileLevel", "linear parts"),
+        ("ScaledLevel", "linear parts"),
         ("Switching", "linear parts"),
         ("OpenPopulation", "small counts"),
         ("NearlyLinear", None),

@@ -63,6 +63,8 @@ class Cut(NamedTuple):
     #: The observations, and a number for each row that equal rows share.
     y: FloatArray
     kinds: Integers
+    #: The chain within the limits and which of them are open, under all that its moves have read.
+    known: dict[bytes, tuple["Chain", NDArray[np.bool_]]]
 
 
 class Chain(NamedTuple):
@@ -137,6 +139,14 @@ class _Explorer:
         found = self.passes[min(time, 1)].ways(*given)
         self.left -= len(found.sources) + _MOST_STATES  # Each call has a cost of its own.
         return found
+
+    def inputs(self) -> bytes:
+        """Return all the numbers that the moves read, after what names their code."""
+        units, places = self.layout.units, [own.reach.places for own in self.passes]
+        if places[0] is None or places[1] is None:
+            return self.passes[1].name + units.parameters.tobytes()
+        read = units.starts[:, None] + np.array(places[0] + places[1], np.int64)
+        return self.passes[1].name + units.parameters[read].tobytes()
 
     def first_limits(self) -> FloatArray:
         nowhere = np.zeros((self.passes[0].size, 1))
@@ -290,15 +300,16 @@ def sum_over_counts(units: Units, earlier: Cut | None, keep: bool = False) -> Co
 
 def _sum(units: Units, explorer: _Explorer, earlier: Cut | None, keep: bool) -> Counted | None:
     program, y, layout = units.program, units.y, explorer.layout
-    cut = earlier or Cut(explorer.first_limits(), y[:0], np.zeros(0, np.int64))
-    cut = cut if cut.y is y else cut._replace(y=y, kinds=_kinds(y))
+    cut = earlier or Cut(explorer.first_limits(), y[:0], np.zeros(0, np.int64), {})
+    cut = cut if cut.y is y else cut._replace(y=y, kinds=_kinds(y), known={})
     weigh = program.loops.recording.passes[WEIGH]["first"]
     reach = Reach.of([*weigh.rows.values(), weigh.failure])
     rows, kinds = _numbered(cut.kinds, *layout.keys(reach))
     addresses = units.parameters.ctypes.data + 8 * units.starts[layout.unit[rows]]
     evaluator = Evaluator(program, (WEIGH,), 1)
+    key = explorer.inputs()
     while True:
-        chain, is_open = explorer.chain(cut.limits)
+        chain, is_open = found = cut.known.get(key) or explorer.chain(cut.limits)
         n = chain.states.shape[1]
         if n * (len(y) if keep else len(rows)) > _MOST_ENTRIES:
             return None
@@ -312,8 +323,8 @@ def _sum(units: Units, explorer: _Explorer, earlier: Cut | None, keep: bool) -> 
             return None
         lost = _forward(chain, units.edges, densities, kinds, increments, masses)
         if lost < LOST:
-            return Counted(increments, masses, chain, cut)
+            return Counted(increments, masses, chain, cut._replace(known={key: found}))
         if math.isnan(lost) or not is_open.any():
             return None
         growth = np.maximum(np.floor(_GROWTH * np.ptp(cut.limits, axis=0)), _LEAST_GROWTH)
-        cut = cut._replace(limits=cut.limits + is_open * growth * [[-1], [1]])
+        cut = cut._replace(limits=cut.limits + is_open * growth * [[-1], [1]], known={})

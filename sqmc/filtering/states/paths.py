@@ -265,7 +265,7 @@ def _summed_sample(request: Request, chosen: Plan, seed: int) -> Sample:
     paths, accuracy = found.paths[:, -request.n_kept :], math.inf if warnings else accuracy
     return Sample(
         paths, "ancestral", chosen.name, chosen.reason, request.n_particles, accuracy, warnings
-    )
+    )._replace(plan=chosen)
 
 
 def sample_paths(request: Request, seed: int, like: Sample | None = None) -> Sample:

@@ -102,7 +102,7 @@ def pooled_paths(source: Source, request: Request, seed: int) -> Pooled:
         values = {name: own[place] for name, own in source.draws.items()}
         program, count = Program(request.program.model.replace(**values)), len(shares[number])
         like = hardest if number >= _N_CHECKED else None
-        if number == _N_CHECKED and like and like.plan and like.plan.piloted:
+        if number == _N_CHECKED and like and like.plan and (like.plan.piloted or like.plan.summing):
             request = request._replace(anchor=anchor_at(like.plan, request.proposal, reuse=True))
         n_paths = count if like else max(size, count)
         own = request._replace(program=program, n_particles=size, n_paths=n_paths)

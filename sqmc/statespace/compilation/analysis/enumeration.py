@@ -1,5 +1,6 @@
 """Lists every way in which a move of discrete draws can go, with its probability."""
 
+import uuid
 from typing import NamedTuple
 
 import numpy as np
@@ -70,6 +71,7 @@ class Enumerator:
             raise NotSummableError("it has too many draws")
         roots, draws = as_choices(graph, roots, uniforms)
         self.reach = Reach.of([*roots, *(one.log_mass for one in draws)])
+        self.name = uuid.uuid4().bytes
         self.size, self.endless = size, [one.endless for one in draws]
         given = {one.choice: row(graph, size + 1 + k) for k, one in enumerate(draws)}
         self._graph, self._stages = graph, list[Pass]()
