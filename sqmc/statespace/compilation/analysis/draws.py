@@ -64,7 +64,7 @@ def _readers(roots: Sequence[Node], uniform: Node) -> list[Node]:
 
 def _unsplit(graph: Tracer, roots: Sequence[Node], uniform: Node) -> list[Node]:
     """Drop any choice between two ways to round one affine function, as in `Uniform.ppf`."""
-    affine, given = {uniform}, {}
+    affine, given = {uniform}, dict[Node, Node]()
     for node in ordered(roots):
         if not affine.isdisjoint(node.operands) and _keeps_affine(node, affine):
             affine.add(node)
