@@ -12,6 +12,7 @@ from sqmc.filtering import planner
 from sqmc.filtering.solvers.groups import GroupsPlan
 from sqmc.filtering.solvers.plans import Plan
 from sqmc.filtering.solvers.problem import Goal, Problem
+from sqmc.filtering.summed.run import SummedRun
 from sqmc.inference.bayes.priors import Prior
 from sqmc.inference.objective import FALL_BACK_PARTICLES, Objective
 from sqmc.kernels.random_bits import derive_seed
@@ -93,6 +94,8 @@ def _path_of(plan: Plan, n_particles: int, run_seed: int, seed: int) -> FloatArr
             path[:, components] = _path_of(own, n_particles, *seeds)
         return path
     run = plan.new_run(n_particles, run_seed)
+    if isinstance(run, SummedRun):
+        return run.one_path(y, seed)
     history = [
         (run.particles.copy(), run.cloud.ancestors.copy())
         for _ in run.steps(y, run.new_summaries(len(y), moments=False))
