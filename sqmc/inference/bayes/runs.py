@@ -80,19 +80,17 @@ def traced_path(
 
 def _path_of(plan: Plan, n_particles: int, run_seed: int, seed: int) -> FloatArray:
     y = plan.y
-    if plan.exact and not isinstance(
-        plan, GroupsPlan
-    ):  # There was no run, so any draw of the states will do.
-        plan = planner.plan(Problem(plan.program, y, Goal.PATHS))
-        if plan.states:
-            return plan.states.paths(1, len(y), seed)[0]
-        n_particles = max(n_particles, FALL_BACK_PARTICLES)
     if isinstance(plan, GroupsPlan):
         path = np.empty((len(y), plan.program.structure.dimension))
         for k, (components, own, _) in enumerate(plan.groups):
             seeds = derive_seed(run_seed, k), derive_seed(seed, k)
             path[:, components] = _path_of(own, n_particles, *seeds)
         return path
+    if plan.exact:  # There was no run, so any draw of the states will do.
+        plan = planner.plan(Problem(plan.program, y, Goal.PATHS))
+        if plan.states:
+            return plan.states.paths(1, len(y), seed)[0]
+        n_particles = max(n_particles, FALL_BACK_PARTICLES)
     run = plan.new_run(n_particles, run_seed)
     if isinstance(run, SummedRun):
         return run.one_path(y, seed)
