@@ -53,6 +53,7 @@ def our_run(case, n_draws, seed):
         "seconds": seconds,
         "mean": summary["mean"].tolist(),
         "variance": (summary["sd"] ** 2).tolist(),
+        "tails": summary[["q0.025", "q0.975"]].to_numpy().T.tolist(),
         "own_ess": summary["ess_mean"].tolist(),
         "labels": list(summary.index),
         "warned": bool(result.warnings),
@@ -109,6 +110,7 @@ def table(results):
         rates = {}
         for sampler, runs in reversed(row["runs"].items()):
             sizes = variance / _column(runs, "mean").var(axis=0, ddof=1)
+            tails = _column(runs, "tails").std(axis=0, ddof=1) / np.sqrt(variance)
             seconds = _column(runs, "seconds").mean()
             rates[sampler] = sizes.min() / seconds
             gain = rates[sampler] / rates["NUTS"]
@@ -119,19 +121,23 @@ def table(results):
                     f"{seconds:.1f}",
                     f"{sizes.min():,.0f} ({ours[0]['labels'][sizes.argmin()]})",
                     f"{1 / (1 / _column(runs, 'own_ess')).mean(axis=0).max():,.0f}",
+                    f"{tails.max():.3f}",
                     f"{rates[sampler]:,.0f}",
                     f"{gain:.3g}x" if sampler == "sqmc" else "",
                 ]
             )
-        difference = _column(ours, "mean").mean(axis=0) - _column(theirs, "mean").mean(axis=0)
-        gaps.append(np.abs(difference / np.sqrt(variance)).max())
+        changes = [_column(ours, key) - _column(theirs, key) for key in ("mean", "tails")]
+        gaps.append([np.abs(one.mean(axis=0) / np.sqrt(variance)).max() for one in changes])
+    mean_gap, tail_gap = np.max(gaps, axis=0)
     header = ["Series", "Sampler", "Seconds", "Effective draws", "By its own estimate"]
     n_warned = sum(_column(row["runs"]["sqmc"], "warned").sum() for row in results)
     n_seeds = len(results[0]["runs"]["sqmc"])
-    return markdown_table([*header, "A second", "sqmc's gain"], lines) + (
+    return markdown_table([*header, "Tails' error", "A second", "sqmc's gain"], lines) + (
         f"\n\nFrom {n_seeds} seeds, so effective draws are good to about "
         f"{(2 / (n_seeds - 1)) ** 0.5:.0%}. The two samplers' means differ by at most "
-        f"{max(gaps):.2g} posterior standard deviations. Of sqmc's runs, {n_warned} warned."
+        f"{mean_gap:.2g} posterior standard deviations, and their 2.5% and 97.5% quantiles by "
+        f"{tail_gap:.2g}. The tails' error is a run's in the worst of those quantiles, in the same "
+        f"units. Of sqmc's runs, {n_warned} warned."
     )
 
 

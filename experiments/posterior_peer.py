@@ -66,6 +66,7 @@ def run(program, seed):
         "seconds": time.process_time() - began,
         "mean": draws.mean(axis=0).tolist(),
         "variance": draws.var(axis=0).tolist(),
+        "tails": np.quantile(draws, [0.025, 0.975], axis=0).tolist(),
         "own_ess": effective_sample_size(draws[None]).tolist(),
     }
 

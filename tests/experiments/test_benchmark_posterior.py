@@ -12,12 +12,15 @@ from experiments.harness import Experiment
 def test_the_gain_is_of_effective_draws_a_second_for_the_slowest_parameter():
     def runs(error, seconds):
         facts = {"variance": [2, 2], "own_ess": [7, 9], "labels": ["a", "b"], "warned": False}
-        return [facts | {"seconds": seconds, "mean": [x / 2, x]} for x in (-error, error)]
+        return [
+            facts | {"seconds": seconds, "mean": [x / 2, x], "tails": [[x, 0], [0, 3 * x]]}
+            for x in (-error, error)
+        ]
 
     row = {"series": "s", "runs": {"sqmc": runs(0.01, 2), "NUTS": runs(0.1, 1)}}
     theirs, ours = benchmark_posterior.table([row]).splitlines()[2:4]
-    assert theirs == "| s | NUTS | 1.0 | 100 (b) | 7 | 100 |  |"
-    assert ours == "| s | sqmc | 2.0 | 10,000 (b) | 7 | 5,000 | 50x |"
+    assert theirs == "| s | NUTS | 1.0 | 100 (b) | 7 | 0.300 | 100 |  |"
+    assert ours == "| s | sqmc | 2.0 | 10,000 (b) | 7 | 0.030 | 5,000 | 50x |"
 
 
 @pytest.mark.filterwarnings("ignore::sqmc.ReliabilityWarning")

@@ -7,7 +7,7 @@ from scipy import stats
 from sqmc.inference.bayes.importance.flows import Flow
 from sqmc.inference.bayes.importance.mixtures import Mixture
 from sqmc.inference.bayes.importance.stages import Stage, fault_of, is_finished, next_stage
-from sqmc.inference.bayes.importance.weights import heavy_tail
+from sqmc.inference.bayes.importance.weights import heavy_tail, pareto_shape
 
 
 @pytest.mark.parametrize("size", [1, 2, 5])
@@ -72,17 +72,25 @@ def test_the_stages_find_the_whole_mass_from_a_poor_start(log_density, centre, w
     assert not fault_of(stages[-1])
     weights = np.exp(stages[-1].log_weights())
     for terms, truth in (weights, 1), (weights * stages[-1].points[:, 0] ** 2, square):
-        replicates = terms.reshape(-1, 8).mean(axis=0)
+        replicates = terms.reshape(-1, stages[-1].n_replicates).mean(axis=0)
         assert abs(replicates.mean() - truth) < 5.5 * stats.sem(replicates) < 0.2 * truth
 
 
 def test_a_mixture_that_misses_a_funnel_s_mouth_is_found_out():
     stage = first_stage([0, 0], 0.4)._replace(final=True)
-    assert all(fault_of(filled(stage, funnel, seed)) for seed in range(10))
+    assert not any(is_finished([filled(stage, funnel, seed)]) for seed in range(10))
 
 
-def test_only_a_tail_with_no_variance_counts_as_heavy():
+def test_only_a_tail_past_the_published_limit_counts_as_heavy():
     levels = (np.arange(4096) + 0.5) / 4096
-    assert heavy_tail(stats.genpareto(0.8).ppf(levels)) == pytest.approx(0.8, abs=0.15)
-    assert not heavy_tail(stats.genpareto(0.3).ppf(levels))
-    assert not heavy_tail(1e6 + stats.genpareto(0.8).ppf(levels))
+    assert heavy_tail(stats.genpareto(0.9).ppf(levels)) == pytest.approx(0.9, abs=0.04)
+    assert not heavy_tail(stats.genpareto(0.65).ppf(levels))
+    assert heavy_tail(stats.genpareto(0.65).ppf(levels), 0.5)
+    assert not heavy_tail(1e6 + stats.genpareto(0.9).ppf(levels))
+
+
+@pytest.mark.parametrize("shape", [-0.3, 0.5, 0.9])
+def test_the_pareto_shape_is_near_the_likeliest_for_the_published_tail(shape):
+    terms = np.sort(stats.genpareto(shape).rvs(40_000, random_state=np.random.default_rng(1)))
+    likeliest, _, _ = stats.genpareto.fit(terms[-600:] - terms[-601], floc=0)
+    assert pareto_shape(terms) == pytest.approx((600 * likeliest + 5) / 610, abs=0.015)

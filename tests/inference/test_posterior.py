@@ -1,6 +1,6 @@
 """`posterior` against exact answers.
 
-An error from eight replicates follows Student's law, which passes 5.5 once in a thousand times.
+An error from eight replicates or more passes 5.5 at most once in a thousand times.
 """
 
 import concurrent.futures
@@ -285,6 +285,15 @@ def test_stored_formats_still_open(tmp_path):
     np.testing.assert_allclose(result.weighted_draws["phi"][:9], before.weighted_draws["phi"][:9])
     for one in before, result:
         assert_near(one.expectation("phi"), exact_moments()[0], 0.02)
+
+
+def test_a_checkpoint_with_spines_continues(tmp_path):
+    # The fixture was written by this call with 256 draws. Never write it again.
+    path = shutil.copy(FIXTURES / "posterior-checkpoint-2.bin", tmp_path)
+    result = sqmc.posterior(load(tmp_path, SOURCE), Y, PRIORS, n_draws=512, checkpoint=path)
+    assert (result.seed, result.n_evaluations) == (1, 1024)
+    assert result.weighted_draws["phi"][:2] == pytest.approx([0.7601646461, 0.7872103911])
+    assert_near(result.expectation("phi"), exact_moments()[0], 0.02)
 
 
 @pytest.mark.parametrize(

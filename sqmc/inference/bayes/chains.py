@@ -56,6 +56,7 @@ class SamplerState(NamedTuple):
             "noise": repr(self.loglik_sd),
             "doubts": self.warnings,
             "share": self.moves.share,
+            "n_fixed": self.moves.n_fixed,
         }
         arrays = {name: getattr(self.moves, name) for name in _MOVES}
         return Contents(header, arrays | {"anchor": self.anchor, "rows": self.rows})
@@ -72,7 +73,11 @@ class SamplerState(NamedTuple):
             proposal=header["proposal"],
             loglik_sd=float(header["noise"]),
             warnings=tuple(header["doubts"]),
-            moves=Moves(**{name: arrays[name] for name in _MOVES}, share=header["share"]),
+            moves=Moves(
+                **{name: arrays[name] for name in _MOVES},
+                share=header["share"],
+                n_fixed=header.get("n_fixed", 0),
+            ),
             rows=rows,
             # The first files had no anchor. Any legal point keeps the estimates unbiased.
             anchor=arrays.get("anchor", rows[0, -1, POINT:]),

@@ -28,7 +28,8 @@ from sqmc.statespace.panel import Panel
 from sqmc.statespace.unit_models import shared_model
 from sqmc.wording import option
 
-_VERSION = 1
+#: Each sampler writes the latest of its formats, and reads them all.
+_VERSIONS = {"pmmh": ("1",), "posterior": ("1", "2")}
 _CHECKSUM_BYTES = 32
 #: Saves are this many times as far apart as one takes, so a slow disk costs at most 5%.
 _SAVE_SPACING = 20
@@ -130,7 +131,8 @@ class Checkpoint:
         body, checksum = rest[:-_CHECKSUM_BYTES], rest[-_CHECKSUM_BYTES:]
         if hashlib.sha256(title + body).digest() != checksum:
             raise self._refusal("is damaged: its checksum is wrong")
-        if (version := title[len(self._title) :].strip().decode(errors="replace")) != str(_VERSION):
+        version = title[len(self._title) :].strip().decode(errors="replace")
+        if version not in _VERSIONS[self._sampler]:
             raise self._refusal(f"has format {version}, which needs a newer sqmc")
         try:
             text, _, numbers = body.partition(b"\n")
@@ -194,7 +196,7 @@ class Checkpoint:
             **contents.header,
             "arrays": [[name, array.shape] for name, array in contents.arrays.items()],
         }
-        parts = [self._title + b"%d\n" % _VERSION, json.dumps(header).encode(), b"\n"]
+        parts = [self._title, f"{_VERSIONS[self._sampler][-1]}\n{json.dumps(header)}\n".encode()]
         parts += [array.astype("<f8").tobytes() for array in contents.arrays.values()]
         content = b"".join(parts)
         try:

@@ -10,12 +10,15 @@ import math
 import numpy as np
 
 from sqmc.arguments import FloatArray
+from sqmc.inference.bayes.spines import Spine
 
 #: Student tails outlast the posterior's, which on a log or logit scale are seldom worse than
 #: exponential. Without that an independence sampler sticks.
 _FREEDOM = 6.0
 #: One further component, this much wider than the posterior, has this weight.
 _WIDE_SCALE, _WIDE_WEIGHT = 2.0, 0.08
+#: Components along spines have this weight in all. They lie at the ranks of these normal variates.
+_SPINE_WEIGHT, _SPINE_RANKS = 0.3, np.linspace(-3.6, 3.6, 13)
 #: A mixture has a component for each ten effective draws a parameter of it, up to this many.
 _MAX_COMPONENTS = 4
 #: EM need not converge: a proposal that fits poorly costs time, never correctness.
@@ -42,6 +45,14 @@ def _log_terms(
     return log_factors[:, None] - power * np.log1p(distances / _FREEDOM), distances
 
 
+def _triangular(centre: FloatArray, root: FloatArray) -> FloatArray:
+    # If root' = Q R then root root' = R' R, so R' is the Cholesky factor up to signs.
+    lower = np.linalg.qr(root.T).R.T
+    lower = lower * np.where(np.diag(lower) < 0, -1.0, 1.0)
+    lower[np.diag_indices_from(lower)] += _JITTER * (np.abs(centre) + np.abs(lower).max(axis=1))
+    return lower
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Moves:
     """A random walk, and a mixture of Student laws that is drawn from independently."""
@@ -54,6 +65,8 @@ class Moves:
     roots: FloatArray
     #: The probability of an independent draw.
     share: float
+    #: The last so many components lie along spines. They are never refitted.
+    n_fixed: int = 0
 
     def __post_init__(self) -> None:
         # The order of a sum follows the layout, which must be the same after a checkpoint.
@@ -63,13 +76,31 @@ class Moves:
     @classmethod
     def around(cls, centre: FloatArray, root: FloatArray) -> "Moves":
         """Return the moves for a Gaussian guess, given any square root of its covariance."""
-        # If root' = Q R then root root' = R' R, so R' is the Cholesky factor up to signs.
-        lower = np.linalg.qr(root.T).R.T
-        lower = lower * np.where(np.diag(lower) < 0, -1.0, 1.0)
-        lower[np.diag_indices_from(lower)] += _JITTER * (np.abs(centre) + np.abs(lower).max(axis=1))
+        lower = _triangular(centre, root)
         weights = np.array([1 - _WIDE_WEIGHT, _WIDE_WEIGHT])
         roots = np.array([lower, _WIDE_SCALE * lower])
         return cls(lower, weights, np.array([centre, centre]), roots, 0.5)
+
+    def _with_fixed(self, weights: FloatArray, centres: FloatArray, roots: FloatArray) -> "Moves":
+        if not len(weights):
+            return self
+        shares = (1 - _SPINE_WEIGHT) * self.weights, _SPINE_WEIGHT * weights / weights.sum()
+        pairs = shares, (self.centres, centres), (self.roots, roots)
+        weights, centres, roots = map(np.concatenate, pairs)
+        return Moves(self.root, weights, centres, roots, self.share, len(shares[1]))
+
+    def along(self, spines: list[Spine]) -> "Moves":
+        """Add overlapping components along some spines, with more than their share in the tails."""
+        centres, roots, size = [], [], len(self.root)
+        for spine in spines:
+            steps = np.eye(size)
+            steps[spine.coordinate] *= _SPINE_RANKS[1] - _SPINE_RANKS[0]
+            for normals in np.outer(_SPINE_RANKS, np.eye(size)[spine.coordinate]):
+                root = spine.bend(normals + steps / 2) - spine.bend(normals - steps / 2)
+                centres.append(spine.bend(normals[None])[0])
+                roots.append(_triangular(centres[-1], root.T))
+        weights = np.tile(np.exp(-(_SPINE_RANKS**2) / 4), len(spines))
+        return self._with_fixed(weights, np.array(centres), np.array(roots))
 
     @functools.cached_property
     def _whiteners(self) -> FloatArray:
@@ -113,13 +144,14 @@ class Moves:
         whitened = np.einsum("ij,nj->ni", np.linalg.inv(change), whitened)
         count = int(min(max(effective / (5 * (size + 1) * (size + 2)), 1), _MAX_COMPONENTS))
         weights, centres, roots = _fit_mixture(whitened, count, effective)
+        fixed = slice(len(self.weights) - self.n_fixed, None)
         return Moves(
             root,
             np.append((1 - _WIDE_WEIGHT) * weights, _WIDE_WEIGHT),
             np.vstack([centre + np.einsum("ij,kj->ki", root, centres), centre]),
             np.concatenate([np.einsum("ij,kjl->kil", root, roots), [_WIDE_SCALE * root]]),
             share,
-        )
+        )._with_fixed(self.weights[fixed], self.centres[fixed], self.roots[fixed])
 
 
 def _fit_mixture(

@@ -26,7 +26,7 @@ N_POINTS, _N_RUNS = 4, 8
 #: A run that lost every particle counts as this far below the best, not infinitely far.
 _LOST_RUN = 5
 #: Past this standard deviation of the log-likelihood, chains stick and weights collapse.
-_TOO_NOISY = 2.0
+TOO_NOISY = 2.0
 #: Twice the particles divide that standard deviation by about this.
 _GAIN_OF_DOUBLING = 1.7
 #: What a run costs besides its particles, in particles' worth of time: at each step if it is
@@ -42,7 +42,7 @@ class Size(NamedTuple):
 
     @property
     def too_noisy(self) -> bool:
-        return self.loglik_sd > _TOO_NOISY
+        return self.loglik_sd > TOO_NOISY
 
 
 def points_near(mode: Mode, prior: Prior, seed: int) -> FloatArray:
@@ -52,9 +52,8 @@ def points_near(mode: Mode, prior: Prior, seed: int) -> FloatArray:
     return np.vstack([mode.point, nearby[prior.log_densities(nearby) > -np.inf]])
 
 
-def _loglik_sd(
-    evaluate: ParallelObjective, points: FloatArray, n_particles: int, seed: int
-) -> float:
+def noise_at(evaluate: ParallelObjective, points: FloatArray, n_particles: int, seed: int) -> float:
+    """Return a log-likelihood's standard deviation at points (n, p): infinite if all are zero."""
     seeds = [derive_seed(seed, n_particles, i) for i in range(_N_RUNS)]
     values = evaluate(points, n_particles, seeds)
     values = values[np.isfinite(values).any(axis=1)]
@@ -80,7 +79,7 @@ def choose_size(
     if objective.exact:
         return Size(n_particles or _FEWEST_PARTICLES, 0.0)
     evaluate = ParallelObjective(objective, execution)
-    sd_at = functools.cache(lambda size: _loglik_sd(evaluate, points, size, seed))
+    sd_at = functools.cache(lambda size: noise_at(evaluate, points, size, seed))
     if n_particles is not None:
         return Size(n_particles, sd_at(n_particles))
     overhead = _TWISTED_OVERHEAD if objective.proposal == "twisted" else _PLAIN_OVERHEAD
@@ -88,7 +87,7 @@ def choose_size(
 
     def suffices(size: int, sd: float) -> bool:
         """Whether twice the particles would cost more time than they save."""
-        if sd > _TOO_NOISY:  # No size is usable yet, and the formula does not hold.
+        if sd > TOO_NOISY:  # No size is usable yet, and the formula does not hold.
             return False
         doubled = (2 * size + overhead) * runs_needed(sd / _GAIN_OF_DOUBLING)
         return doubled >= (size + overhead) * runs_needed(sd)

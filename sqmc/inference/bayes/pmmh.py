@@ -188,7 +188,7 @@ def pmmh(
     problem = Inference.checked(
         model, y, priors, free, n_paths, method, proposal, workers, executor
     )
-    objective, prior, execution = problem
+    objective, prior, execution, _ = problem
     if n_particles is not None:
         n_particles = problem.check_size(n_particles, n_chains)
     check_memory(
@@ -207,9 +207,7 @@ def pmmh(
         if stored is None or stored[1].n_iterations < total:
             file.prepare()
     if stored is None:
-        objective, state = begin(
-            objective, prior, n_chains, n_particles, draw_seed(seed), execution
-        )
+        objective, state = begin(problem.batched(), n_chains, n_particles, draw_seed(seed))
     else:
         seed, state = stored
         objective, _ = objective.chosen_at(state.anchor)

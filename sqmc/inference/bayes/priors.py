@@ -166,7 +166,9 @@ class Prior:
                 "priors must be a dict such as {'phi': Uniform(0, 1)}, or a function from a dict "
                 f"of parameters to their log density, not {priors!r}."
             )
-        self.space = Space(transforms)
+        self.space = space = Space(transforms)
+        #: Which coordinates are logs, logits or the like.
+        self.bounded = np.isfinite(space.low) | np.isfinite(space.high) | space.in_matrix
 
     def _term(self, name: str, value: Any) -> Any:
         law = self.marginals[name]

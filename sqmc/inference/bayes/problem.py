@@ -6,9 +6,13 @@ from typing import Any, NamedTuple, Self
 
 from numpy.typing import ArrayLike
 
-from sqmc.arguments import check_memory
+from sqmc.arguments import FloatArray, check_memory
 from sqmc.filtering.run import check_run
+from sqmc.inference.bayes.batching import Batched
+from sqmc.inference.bayes.modes import Mode
 from sqmc.inference.bayes.priors import Prior
+from sqmc.inference.bayes.spines import Spine, spines_of
+from sqmc.inference.bayes.terrain import Terrain
 from sqmc.inference.estimator import execution_for
 from sqmc.inference.objective import Objective
 from sqmc.inference.panels.estimator import checked_estimator
@@ -24,6 +28,8 @@ class Inference(NamedTuple):
     objective: Objective
     prior: Prior
     execution: Execution
+    #: As the user gave it.
+    model: Model
 
     @classmethod
     def checked(
@@ -47,7 +53,24 @@ class Inference(NamedTuple):
         estimator = checked_estimator(model, y, 1, method, proposal)
         execution = execution_for(estimator.program, workers, executor)
         prior = Prior(estimator.model, priors, free)
-        return cls(Objective(estimator, prior.space), prior, execution)
+        return cls(Objective(estimator, prior.space), prior, execution, model)
+
+    def batched(self) -> Self:
+        """Return the problem for work that comes as many small tasks."""
+        return self._replace(execution=Batched(*self.execution))
+
+    def smooth_near(self, point: FloatArray) -> Terrain | None:
+        """Return any approximation. It guides a sampler, whatever proposal its runs must have."""
+        estimator = self.objective.estimator
+        if (estimator.method, estimator.requested) != ("sqmc", "auto"):
+            estimator = checked_estimator(self.model, estimator.y, 1, "sqmc", "auto")
+        guide = Objective(estimator, self.prior.space)
+        return Terrain.smooth_near(guide, self.prior, point, self.execution)
+
+    def spines(self, objective: Objective, mode: Mode, n_particles: int, seed: int) -> list[Spine]:
+        """Return the spines about a mode, at which ``objective`` is anchored."""
+        rough = Terrain(objective, self.prior, self.execution, seed, 2 * n_particles)
+        return spines_of(self.smooth_near(mode.point) or rough, mode)
 
     @property
     def path_shape(self) -> tuple[int, int]:

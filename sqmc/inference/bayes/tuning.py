@@ -22,9 +22,10 @@ from sqmc.inference.bayes.modes import find_mode
 from sqmc.inference.bayes.moves import Moves
 from sqmc.inference.bayes.pilot import choose_size, points_near
 from sqmc.inference.bayes.priors import Prior
+from sqmc.inference.bayes.problem import Inference
+from sqmc.inference.bayes.tails import noise_warnings
 from sqmc.inference.objective import Objective
 from sqmc.kernels.random_bits import derive_seed
-from sqmc.replication.running import Execution
 from sqmc.wording import option
 
 #: A proposal's misfit slows a chain as much as a log-likelihood with this standard deviation.
@@ -70,28 +71,27 @@ def _first_row(
 
 
 def begin(
-    objective: Objective,
-    prior: Prior,
-    n_chains: int,
-    n_particles: int | None,
-    seed: int,
-    execution: Execution,
+    problem: Inference, n_chains: int, n_particles: int | None, seed: int
 ) -> tuple[Objective, SamplerState]:
     """Find the posterior's mode and rough shape, run the pilot, and start the chains."""
+    objective, prior, execution, _ = problem
     mode = find_mode(objective, prior, n_particles, derive_seed(seed, TUNING, 0), execution)
     objective, warnings = objective.chosen_at(mode.point)
-    moves = Moves.around(mode.point, mode.root)
     points = points_near(mode, prior, derive_seed(seed, TUNING, 2))
     pilot_seed = derive_seed(seed, TUNING, 3)
     pilot = choose_size(
         objective, points, n_particles, _autocorrelation_time, pilot_seed, execution
     )
     n_particles, loglik_sd = pilot
+    spines = problem.spines(objective, mode, n_particles, pilot_seed)
+    moves = Moves.around(mode.point, mode.root).along(spines)
     if pilot.too_noisy:
         warnings += (
             f"With {n_particles:,} particles the log-likelihood estimates have standard deviation "
             f"{loglik_sd:.2g}, so the chains will stick. Use a larger {option('n_particles')}.",
         )
+    else:
+        warnings += (*noise_warnings(objective, spines, n_particles, pilot_seed, execution),)
 
     starts = [_first_row(objective, prior, moves, n_particles, seed, i) for i in range(n_chains)]
     rows = np.array(starts)[:, None]

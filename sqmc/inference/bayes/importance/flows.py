@@ -25,16 +25,16 @@ from sqmc.arguments import FloatArray
 #: A stored flow has meaning only with these values.
 _BEND, _SATURATION = 8.0, 6.0
 #: With any positive tail weight the tails outlast a posterior's, which on a log or logit scale are
-#: seldom worse than exponential. The least gives the kurtosis of a Student law with 14 degrees of
+#: seldom worse than exponential. The least gives the kurtosis of a Student law with 25 degrees of
 #: freedom, and the most that of a power law.
-_LEAST_TAIL, _MOST_TAIL = 0.33, 1.5
+_LEAST_TAIL, _MOST_TAIL = 0.25, 1.5
 #: With more skew than this the shorter tail would be lighter than a normal one.
 _MOST_SKEW = 1.0
 #: The share of the fit's control variate that is used. All of it would leave the law free to move
 #: its mass to where there are no draws.
 _CONTROL = 0.9
 #: The fit need not converge: a law that fits poorly costs time, never correctness.
-_MAX_ITERATIONS, _GRADIENT_TOLERANCE = 30, 3e-3
+_MAX_ITERATIONS, _GRADIENT_TOLERANCE = 60, 1e-3
 #: No scale changes by more than e to this power, so that a trial step cannot overflow.
 _LARGEST_LOG_SCALE = 30.0
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2

@@ -1,22 +1,24 @@
 """The law that the parameters are drawn from, and how it learns from weighted draws.
 
-It mixes one `Flow` for each mode, and more where one does not fit (Cappé and others, 2008). Each is
-also used with wider variates, which bounds the weights (Hesterberg, 1995) and finds unseen tails.
+It mixes a `Flow` for each mode, one in the coordinates of each `Spine`, and more where those do not
+fit (Cappé and others, 2008). Each is also used with wider variates, which bounds the weights
+(Hesterberg, 1995).
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import ndtri
+from scipy.special import chdtrc, ndtri
 
 from sqmc.arguments import FloatArray
 from sqmc.inference.bayes.importance.flows import Flow
 from sqmc.inference.bayes.importance.weights import effective_size, normalised
+from sqmc.inference.bayes.spines import Spine
 
-#: The wide draws' share while the law is tuned, and afterwards. A power of two gives them a
-#: balanced part of a Sobol' set.
+#: The wide draws' share while the law is tuned, and afterwards.
 EXPLORING, SETTLED = 1 / 4, 1 / 16
 #: A minor mode gets this share of the draws at least, so that its mass is measured.
 _LEAST_SHARE = 1 / 16
@@ -39,19 +41,41 @@ def _widths(size: int) -> FloatArray:
     return np.array([1.0, 1 + 1.5 / math.sqrt(size)])
 
 
+def _widened(z: FloatArray, share: float) -> FloatArray:
+    """Stretch normal variates, (n, p), to the law in which a share of them is wide.
+
+    Each length keeps its rank. Unlike a choice between two widths, that keeps Sobol' points even.
+    """
+    size, squares = z.shape[1], (z * z).sum(axis=1)
+    widest, beyond = _widths(size)[1] ** 2, chdtrc(size, squares)
+    factors, step = np.ones(len(z)), widest - 1
+    for _ in range(2 * _BISECTIONS):
+        step /= 2
+        trial = (factors + step) * squares
+        tail = (1 - share) * chdtrc(size, trial) + share * chdtrc(size, trial / widest)
+        factors += step * (tail > beyond)
+    return z * np.sqrt(factors)[:, None]
+
+
+def _straightened(spine: Spine | None, points: FloatArray) -> tuple[FloatArray, FloatArray]:
+    return spine.straighten(points) if spine else (points, np.zeros(len(points)))
+
+
 class Mixture(NamedTuple):
     """A density over p unconstrained coordinates."""
 
     flows: tuple[Flow, ...]
     #: (K,): each flow's share of the draws.
     shares: FloatArray
+    #: For each flow, the spine in whose coordinates it lies, if any.
+    spines: tuple[Spine | None, ...]
     wide_share: float = EXPLORING
 
     @classmethod
-    def of(cls, flows: list[Flow], masses: FloatArray) -> Self:
+    def of(cls, flows: list[Flow], masses: FloatArray, spines: Sequence[Spine | None] = ()) -> Self:
         """Return the mixture of flows that explain these shares of the posterior."""
         shares = np.maximum(masses, _LEAST_SHARE)
-        return cls(tuple(flows), shares / shares.sum())
+        return cls(tuple(flows), shares / shares.sum(), tuple(spines) or (None,) * len(flows))
 
     @property
     def size(self) -> int:
@@ -65,23 +89,31 @@ class Mixture(NamedTuple):
     def points(self, uniforms: FloatArray) -> FloatArray:
         """Return a draw for each row of uniforms, (n, p).
 
-        The first uniform picks the part, and what is left of it is used again. Weights fade towards
-        the edges of each part, so the integrand stays continuous.
+        The first uniform picks the flow, and what is left of it is used again. Weights fade towards
+        the edges of each flow, so the integrand stays continuous.
         """
-        parts = self._parts.ravel()
-        starts = parts.cumsum() - parts
+        starts = self.shares.cumsum() - self.shares
         chosen = starts.searchsorted(uniforms[:, 0], "right") - 1
-        rest = np.clip((uniforms[:, 0] - starts[chosen]) / parts[chosen], 2.0**-53, 1 - 2.0**-53)
-        z = ndtri(np.column_stack([rest, uniforms[:, 1:]])) * _widths(self.size)[chosen % 2, None]
+        rest = (uniforms[:, 0] - starts[chosen]) / self.shares[chosen]
+        z = ndtri(np.column_stack([rest.clip(2.0**-53, 1 - 2.0**-53), uniforms[:, 1:]]))
+        z = _widened(z, self.wide_share)
         points = np.empty_like(z)
-        for k, flow in enumerate(self.flows):
-            points[chosen // 2 == k] = flow.points(z[chosen // 2 == k])
+        for k, (flow, spine) in enumerate(zip(self.flows, self.spines, strict=True)):
+            own = flow.points(z[chosen == k])
+            points[chosen == k] = spine.bend(own) if spine else own
         return points
+
+    def log_parts(self, points: FloatArray) -> FloatArray:
+        """Return the log of each flow's part at each width, (K, 2, n), at points (n, p)."""
+        terms = []
+        for flow, spine in zip(self.flows, self.spines, strict=True):
+            own, log_jacobians = _straightened(spine, points)
+            terms.append(flow.log_densities(own, _widths(self.size)) + log_jacobians)
+        return np.array(terms) + np.log(self._parts)[:, :, None]
 
     def log_terms(self, points: FloatArray) -> FloatArray:
         """Return the log of each flow's part in the density at points (n, p), as (K, n)."""
-        terms = np.array([flow.log_densities(points, _widths(self.size)) for flow in self.flows])
-        terms += np.log(self._parts)[:, :, None]
+        terms = self.log_parts(points)
         return np.logaddexp(terms[:, 0], terms[:, 1])
 
     def log_density(self, points: FloatArray) -> FloatArray:
@@ -90,9 +122,10 @@ class Mixture(NamedTuple):
 
     def with_flow_at(self, point: FloatArray) -> "Mixture":
         """Add a flow where the posterior was missed (Raftery and Bao, 2010)."""
-        nearest = self.flows[int(self.log_terms(point[None])[:, 0].argmax())]
-        flow = Flow.around(point, _NEW_WIDTH * nearest.spread)
-        return Mixture.of([*self.flows, flow], np.append(self.shares, 2 * _LEAST_SHARE))
+        nearest = int(self.log_terms(point[None])[:, 0].argmax())
+        spine, spread = self.spines[nearest], _NEW_WIDTH * self.flows[nearest].spread
+        flows = [*self.flows, Flow.around(_straightened(spine, point[None])[0][0], spread)]
+        return Mixture.of(flows, np.append(self.shares, 2 * _LEAST_SHARE), [*self.spines, spine])
 
     def refitted(
         self,
@@ -113,9 +146,12 @@ class Mixture(NamedTuple):
         flows, tempered = [], False
         for k in kept:
             weights, power = _tempered(terms[k] - log_sampled, log_weights[k], self.size)
-            flows.append(_fitted_flow(self.flows[k], points, weights, log_sampled, bounded))
+            own, log_jacobians = _straightened(self.spines[k], points)
+            flows.append(
+                _fitted_flow(self.flows[k], own, weights, log_sampled - log_jacobians, bounded)
+            )
             tempered |= power < 1 and masses[k] > _LEAST_SHARE
-        return Mixture.of(flows, masses[kept]), bool(tempered)
+        return Mixture.of(flows, masses[kept], [self.spines[k] for k in kept]), bool(tempered)
 
 
 def _tempered(own: FloatArray, target: FloatArray, size: int) -> tuple[FloatArray, float]:

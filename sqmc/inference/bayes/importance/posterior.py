@@ -16,17 +16,15 @@ from sqmc.arguments import RandomSource, check_count, check_memory, draw_seed
 from sqmc.errors import warn
 from sqmc.inference.bayes.checkpoint import Checkpoint, claims_checkpoint
 from sqmc.inference.bayes.importance import sampler as streams
-from sqmc.inference.bayes.importance.report import summarise
+from sqmc.inference.bayes.importance.report import summarise, tail_warnings
 from sqmc.inference.bayes.importance.result import PosteriorResult
-from sqmc.inference.bayes.importance.sampler import Sampler, Target, first_stage
+from sqmc.inference.bayes.importance.sampler import Sampler, Target, first_state
 from sqmc.inference.bayes.importance.scouting import all_modes
 from sqmc.inference.bayes.importance.stages import FEWEST_DRAWS
 from sqmc.inference.bayes.importance.state import State
 from sqmc.inference.bayes.modes import find_mode
 from sqmc.inference.bayes.problem import Inference
 from sqmc.inference.bayes.runs import plain_seed
-from sqmc.inference.objective import Objective
-from sqmc.inference.panels.estimator import checked_estimator
 from sqmc.kernels.random_bits import derive_seed
 from sqmc.statespace.data import index_of, label_warnings
 from sqmc.statespace.model import Model
@@ -105,8 +103,8 @@ def posterior(
     n_paths = check_count("n_paths", n_paths, 0, n_draws)
     problem = Inference.checked(
         model, y, priors, free, n_paths, method, proposal, workers, executor
-    )
-    objective, prior, execution = problem
+    ).batched()
+    objective, prior, execution, _ = problem
     if n_particles is not None:
         n_particles = problem.check_size(n_particles, FEWEST_DRAWS)
     check_memory(
@@ -129,19 +127,14 @@ def posterior(
         search_seed = derive_seed(root_seed, streams.SEARCH)
         first = find_mode(objective, prior, n_particles, search_seed, execution)
         anchored, _ = chosen[first.point.tobytes()] = objective.chosen_at(first.point)
-        plain = Objective(checked_estimator(model, y, 1, method, "bootstrap"), prior.space)
         scouting_seed = derive_seed(root_seed, streams.SCOUTING)
-        modes, ran_dry = all_modes(
-            anchored, plain, prior, first, n_particles, scouting_seed, execution
-        )
+        modes, ran_dry = all_modes(problem, anchored, first, n_particles, scouting_seed)
     else:
         modes, ran_dry = list(state.modes), state.ran_dry
     anchors = [chosen.get(one.point.tobytes()) or objective.chosen_at(one.point) for one in modes]
     target = Target(prior, modes, [anchored for anchored, _ in anchors])
     warnings = list(dict.fromkeys(one for _, messages in anchors for one in messages))
-    start = state or State(
-        tuple(modes), ran_dry, (first_stage(target, n_particles, root_seed, execution),)
-    )
+    start = state or first_state(problem, target, ran_dry, n_particles, root_seed)
     by_default = workers is None and executor is None
     sampler = Sampler(target, start, seed, n_particles, execution, by_default, file, saved=state)
 
@@ -162,6 +155,7 @@ def posterior(
     finally:
         sampler.save()
 
+    warnings += tail_warnings(problem, sampler)
     facts = {
         "model": objective.estimator.model,
         "_y": objective.estimator.y,

@@ -11,11 +11,14 @@ from sqmc.arguments import FloatArray, draw_seed
 from sqmc.inference.bayes.importance import sampler as streams
 from sqmc.inference.bayes.importance.result import PosteriorResult
 from sqmc.inference.bayes.importance.sampler import Sampler
-from sqmc.inference.bayes.importance.stages import N_REPLICATES, Stage, fault_of
+from sqmc.inference.bayes.importance.stages import Stage, fault_of
 from sqmc.inference.bayes.importance.state import State
-from sqmc.inference.bayes.importance.weights import heavy_tail, normalised
+from sqmc.inference.bayes.importance.weights import NO_VARIANCE, heavy_tail, normalised
 from sqmc.inference.bayes.marginals import log_masses, prior_curves
 from sqmc.inference.bayes.priors import Prior
+from sqmc.inference.bayes.problem import Inference
+from sqmc.inference.bayes.tails import TAIL_RANKS
+from sqmc.inference.bayes.terrain import Terrain
 from sqmc.kernels.hilbert import hilbert_order
 from sqmc.kernels.random_bits import derive_seed
 from sqmc.replication.estimate import Estimate
@@ -40,7 +43,7 @@ def _log_evidence(log_weights: FloatArray, warnings: tuple[str, ...]) -> Estimat
     means = np.exp(log_weights - top).mean(axis=0)
     value = top + np.log(means.mean())
     stderr = standard_error(means) / means.mean()
-    half_width = t_quantile(_LEVEL, N_REPLICATES - 1) * stderr
+    half_width = t_quantile(_LEVEL, len(means) - 1) * stderr
     with np.errstate(divide="ignore"):
         replicates = top + np.log(means)
     return Estimate(
@@ -91,6 +94,25 @@ def _weight_warnings(state: State, stage: Stage) -> list[str]:
     return warnings
 
 
+def tail_warnings(problem: Inference, sampler: Sampler) -> list[str]:
+    """Return the warnings about tails. Those of an old checkpoint have yet to be explored."""
+    (modes, _, (*_, stage), warnings), objective = sampler.state, sampler.target.objectives[0]
+    if warnings is not None:
+        return list(warnings)
+    if not (spines := problem.spines(objective, modes[0], stage.n_particles, 0)):
+        return []
+    points = np.vstack([spine.at_normals(TAIL_RANKS) for spine in spines])
+    heights = Terrain(objective, problem.prior, problem.execution, 0, stage.n_particles).heights
+    drawn = stage.head(len(stage.log_posteriors)).log_weights()
+    heaviest = (heights(points) - stage.mixture.log_density(points)).max()
+    if heaviest <= np.logaddexp.reduce(drawn) - math.log(len(drawn)) / 2:
+        return []
+    return [
+        "The checkpoint was begun by an earlier sqmc, whose draws miss a tail of this posterior. "
+        "Delete it and start afresh."
+    ]
+
+
 def _range_warnings(prior: Prior, points: FloatArray, weights: FloatArray) -> list[str]:
     """Warn if the posterior ends only because its values round to a bound, or overflow."""
     further = points + _STRETCH * (points - weights @ points)
@@ -114,7 +136,7 @@ def _mean_warnings(result: PosteriorResult) -> list[str]:
     heavy = []
     for label, values in result._entries(result.weighted_draws).items():
         terms = weights * np.abs(values - weights @ values)
-        if terms.max() > _DECISIVE * terms.sum() and heavy_tail(terms):
+        if terms.max() > _DECISIVE * terms.sum() and heavy_tail(terms, NO_VARIANCE):
             heavy.append(label)
     if not heavy:
         return []
@@ -130,7 +152,7 @@ def summarise(
     """Return the last stage as a result with no paths, and the number of each of its ``draws``."""
     state, prior, seed = sampler.state, sampler.target.prior, draw_seed(sampler.seed)
     stage = state.stages[-1]
-    stage = stage.head(len(stage.log_posteriors) // N_REPLICATES * N_REPLICATES)
+    stage = stage.head(len(stage.log_posteriors) // stage.n_replicates * stage.n_replicates)
     if stage.log_posteriors.max() == -math.inf:
         raise ValueError(
             f"With {stage.n_particles:,} particles the posterior was zero at every draw. Use a "
@@ -146,13 +168,13 @@ def summarise(
 
     warnings = [*warnings, *_weight_warnings(state, stage)]
     warnings += _range_warnings(prior, stage.points[kept], weights[kept])
-    masses = log_masses(prior, N_REPLICATES, derive_seed(seed, streams.MASSES))
+    masses = log_masses(prior, stage.n_replicates, derive_seed(seed, streams.MASSES))
     if lost := [name for name, mass in masses.items() if np.isnan(mass).any()]:
         warnings.append(
             f"The model allows too little of the prior for {', '.join(lost)} to measure, so the "
             "evidence is NaN. The draws stand. Give a prior that lies within the bounds."
         )
-    by_replicate = log_weights.reshape(-1, N_REPLICATES) - sum(masses.values())
+    by_replicate = log_weights.reshape(-1, stage.n_replicates) - sum(masses.values())
     objective = sampler.target.objectives[0]
     result = PosteriorResult(
         draws=draws,
@@ -167,7 +189,7 @@ def summarise(
         proposal_reason=objective.reason,
         seed=sampler.seed,
         warnings=tuple(warnings),
-        _replicate_of=kept % N_REPLICATES,
+        _replicate_of=kept % stage.n_replicates,
         _indices={name: list(one.indices) for name, one in prior.space.transforms.items()},
         _prior_curves=prior_curves(prior, draws),
         **facts,

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from sqmc.arguments import FloatArray, check_level
+from sqmc.arguments import FloatArray, check_level, is_number
 from sqmc.inference.bayes.importance.weights import effective_size
 from sqmc.inference.bayes.results import SamplerResult, describe_runs, with_spare_names
 from sqmc.plots.posteriors import plot_posteriors
@@ -16,6 +16,9 @@ from sqmc.replication.quantiles import t_quantile
 from sqmc.replication.summaries import real_array, rescale, standard_error
 from sqmc.statespace.unit_models import with_unit
 from sqmc.tables import text_table
+
+#: The density at a quantile is measured over this share of its tail on each side.
+_REACH = 0.3
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -144,7 +147,39 @@ class PosteriorResult(SamplerResult):
         level : float
             The confidence level.
         """
-        level = check_level(level)
+        values = self._values_of(f)
+        replicates = self._replicates(values.reshape(len(values), -1))
+        return self._estimate(replicates if values.ndim > 1 else replicates[:, 0], level)
+
+    def quantile(
+        self,
+        f: str | Callable[[dict[str, FloatArray]], ArrayLike],
+        probability: float,
+        level: float = 0.95,
+    ) -> Estimate:
+        """Return a posterior quantile, with an interval for its Monte Carlo error.
+
+        The error is that of the probability below it, over the density there (Woodruff, 1952).
+
+        Parameters
+        ----------
+        f, level
+            As in `expectation`.
+        probability : float
+            Between 0 and 1.
+        """
+        if not (is_number(probability) and 0 < probability < 1):
+            raise ValueError(f"probability must lie between 0 and 1, not {probability!r}.")
+        values, reach = self._values_of(f), _REACH * min(probability, 1 - probability)
+        table, levels = values.reshape(len(values), -1), probability + reach * np.arange(-1, 2)
+        low, value, high = np.quantile(
+            table, levels, 0, weights=self.weights, method="inverted_cdf"
+        )
+        below = self._replicates(1.0 * (table <= value))
+        replicates = value - (below - below.mean(axis=0)) * (high - low) / (2 * reach)
+        return self._estimate(replicates if values.ndim > 1 else replicates[:, 0], level)
+
+    def _values_of(self, f: str | Callable[[dict[str, FloatArray]], ArrayLike]) -> FloatArray:
         named = self._entries(self.weighted_draws) | self.weighted_draws
         if isinstance(f, str) and f not in named:
             raise ValueError(f"{f!r} is not a free parameter. They are {', '.join(named)}.")
@@ -159,8 +194,10 @@ class PosteriorResult(SamplerResult):
                 f"first, but gave shape {values.shape} with {np.sum(~np.isfinite(values))} that "
                 "are not finite."
             )
-        replicates = self._replicates(values.reshape(len(values), -1))
-        replicates = replicates if values.ndim > 1 else replicates[:, 0]
+        return values
+
+    def _estimate(self, replicates: FloatArray, level: float) -> Estimate:
+        level = check_level(level)
         value, stderr = replicates.mean(axis=0), standard_error(replicates)
         half_width = t_quantile(level, len(replicates) - 1) * stderr
         return Estimate(

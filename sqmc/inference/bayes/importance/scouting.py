@@ -6,7 +6,6 @@ from every known peak (Ursem, 1999). While surveys keep finding peaks, they grow
 """
 
 import dataclasses
-import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -15,12 +14,13 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from sqmc.arguments import FloatArray
-from sqmc.errors import ModelError, ModelIndexError
+from sqmc.errors import ModelError
 from sqmc.inference.bayes.modes import Mode, climb
-from sqmc.inference.bayes.priors import Prior
-from sqmc.inference.objective import ImpossibleStartError, Objective, ParallelObjective
+from sqmc.inference.bayes.problem import Inference
+from sqmc.inference.bayes.terrain import Terrain
+from sqmc.inference.objective import ImpossibleStartError, Objective
+from sqmc.inference.panels.estimator import checked_estimator
 from sqmc.kernels.random_bits import derive_seed
-from sqmc.replication.running import Execution
 
 #: A scan goes this many standard deviations each way, and to quantiles of the prior.
 _SCAN_STEPS = 3 * 2.0 ** np.arange(7)
@@ -36,6 +36,8 @@ _SCATTER = 20.0
 _N_NEIGHBOURS = 4
 #: A batch of candidates is left after this many show no valley, or lead to no mode that matters.
 _MOST_TESTS, _MOST_SEARCHES = 6, 3
+#: A climb has this many steps, and two more for each parameter.
+_MOST_STEPS = 40
 #: Valleys are looked for at these places along a line.
 _ALONG = np.array([0.15, 0.3, 0.5, 0.7, 0.85])
 #: A shallower dip than this parts nothing, and a peak this near a mode is that mode.
@@ -53,64 +55,29 @@ _NEGLIGIBLE = 16.0
 _MAX_MODES = 8
 
 
-def _approximation(objective: Objective, points: FloatArray, index: int) -> float:
-    try:
-        with np.errstate(all="ignore"):
-            return objective.approximation(points[index])
-    except ModelIndexError:
-        raise
-    except (ModelError, OverflowError):
-        return math.nan
+def _least_dip(terrain: Terrain, point: FloatArray) -> float:
+    """Return the depth of a dip that the values' noise near a point does not explain."""
+    values = np.zeros(1) if terrain.smooth else terrain.runs(point[None], _NOISE_RUNS)
+    finite = values[np.isfinite(values)]
+    return _LEAST_DIP + (float(np.ptp(finite)) if finite.size else 0.0)
 
 
-@dataclasses.dataclass(frozen=True)
-class _Terrain:
-    """The log posterior, cheaply and roughly, anywhere."""
-
-    objective: Objective
-    prior: Prior
-    execution: Execution
-    seed: int
-    #: Whether the objective has an approximation. If not it must be one that fits no proposal.
-    smooth: bool
-
-    def _runs(self, points: FloatArray, n_runs: int) -> FloatArray:
-        seeds = [derive_seed(self.seed, i) for i in range(n_runs)]
-        return ParallelObjective(self.objective, self.execution)(points, _ROUGH_PARTICLES, seeds)
-
-    def heights(self, points: FloatArray) -> FloatArray:
-        """Return the values at points (n, p), with -inf wherever there is none."""
-        heights = self.prior.log_densities(points)
-        possible = heights > -np.inf
-        if self.smooth:
-            task = functools.partial(_approximation, self.objective, points[possible])
-            heights[possible] += self.execution.map(task, int(possible.sum()))
-        else:
-            heights[possible] += self._runs(points[possible], 1).ravel()
-        return np.where(heights < np.inf, heights, -np.inf)
-
-    def least_dip(self, point: FloatArray) -> float:
-        """Return the depth of a dip that the values' noise near a point does not explain."""
-        values = np.zeros(1) if self.smooth else self._runs(point[None], _NOISE_RUNS)
-        finite = values[np.isfinite(values)]
-        return _LEAST_DIP + (float(np.ptp(finite)) if finite.size else 0.0)
-
-    def is_apart(self, point: FloatArray, modes: list[Mode], least_dip: float) -> bool:
-        """Whether a point is higher than each of the modes, or parted from it by a valley."""
-        for mode in sorted(modes, key=lambda mode: mode.distances(point[None])[0]):
-            own, top = self.heights(np.array([point, mode.point]))
-            if own > top + least_dip:
-                continue
-            if mode.distances(point[None])[0] < _NEAR:
-                return False
-            line = np.r_[own, self.heights(point + np.outer(_ALONG, mode.point - point)), top]
-            rims = np.minimum(np.maximum.accumulate(line), np.maximum.accumulate(line[::-1])[::-1])
-            if not (line < rims - least_dip).any():
-                return False
-        return True
+def _is_apart(terrain: Terrain, point: FloatArray, modes: list[Mode], least_dip: float) -> bool:
+    """Whether a point is higher than each of the modes, or parted from it by a valley."""
+    for mode in sorted(modes, key=lambda mode: mode.distances(point[None])[0]):
+        own, top = terrain.heights(np.array([point, mode.point]))
+        if own > top + least_dip:
+            continue
+        if mode.distances(point[None])[0] < _NEAR:
+            return False
+        line = np.r_[own, terrain.heights(point + np.outer(_ALONG, mode.point - point)), top]
+        rims = np.minimum(np.maximum.accumulate(line), np.maximum.accumulate(line[::-1])[::-1])
+        if not (line < rims - least_dip).any():
+            return False
+    return True
 
 
-def _scan_peaks(terrain: _Terrain, mode: Mode, n_levels: int) -> FloatArray:
+def _scan_peaks(terrain: Terrain, mode: Mode, n_levels: int) -> FloatArray:
     """Return the local maxima along the lines through a mode, one a coordinate, as rows."""
     space, size = terrain.prior.space, len(mode.point)
     steps = np.outer(_SCAN_STEPS, np.linalg.norm(mode.root, axis=1))
@@ -139,7 +106,7 @@ def _images(point: FloatArray) -> FloatArray:
     return np.array(images)
 
 
-def _prior_peaks(terrain: _Terrain, mode: Mode, count: int) -> FloatArray:
+def _prior_peaks(terrain: Terrain, mode: Mode, count: int) -> FloatArray:
     """Return those of some draws from the prior that are higher than their neighbours, as rows."""
     generator = np.random.default_rng(derive_seed(terrain.seed, count))
     prior, shape = terrain.prior, (count, len(mode.point))
@@ -157,12 +124,12 @@ class _Scout:
     """Keeps the peaks that have been found, whether they matter or not."""
 
     def __init__(
-        self, terrain: _Terrain, search: Callable[[FloatArray, int], Mode], first: Mode
+        self, terrain: Terrain, search: Callable[[FloatArray, int], Mode], first: Mode
     ) -> None:
         self.terrain = terrain
         self.peaks = [first]
         self._search = search
-        self._least_dip = terrain.least_dip(first.point)
+        self._least_dip = _least_dip(terrain, first.point)
         self._n_searches = 0
 
     @property
@@ -174,11 +141,22 @@ class _Scout:
     def _climb(self, start: FloatArray) -> bool:
         """Search from a point, and return whether that found a new mode that matters."""
         self._n_searches += 1
+        terrain, (best, *_) = self.terrain, self.modes
+        if terrain.smooth:  # A whole search would turn to particles wherever this one stalls.
+            start, height, arrived = terrain.climb(start, best.root, _MOST_STEPS + 2 * len(start))
+            negligible = height < best.height - 2 * _NEGLIGIBLE
+            if (negligible and not arrived) or not _is_apart(
+                terrain, start, self.peaks, self._least_dip
+            ):
+                return False
+            if negligible:
+                self.peaks.append(Mode(start, best.root, height))
+                return False
         try:
-            found = self._search(start, derive_seed(self.terrain.seed, 0, self._n_searches))
+            found = self._search(start, derive_seed(terrain.seed, 0, self._n_searches))
         except (ImpossibleStartError, ModelError):
             return False
-        if self.terrain.is_apart(found.point, self.peaks, self._least_dip):
+        if _is_apart(terrain, found.point, self.peaks, self._least_dip):
             self.peaks.append(found)
         return any(mode is found for mode in self.modes)
 
@@ -194,7 +172,7 @@ class _Scout:
         for rank, start in enumerate(candidates[far][order]):
             if n_tests >= _MOST_TESTS or n_searches >= _MOST_SEARCHES or self.is_full:
                 return
-            if rank >= n_restarts and not terrain.is_apart(start, self.peaks, self._least_dip):
+            if rank >= n_restarts and not _is_apart(terrain, start, self.peaks, self._least_dip):
                 n_tests += 1
             elif not self._climb(start):
                 n_searches += 1
@@ -220,22 +198,18 @@ class _Scout:
 
 
 def all_modes(
-    objective: Objective,
-    plain: Objective,
-    prior: Prior,
-    first: Mode,
-    n_particles: int | None,
-    seed: int,
-    execution: Execution,
+    problem: Inference, objective: Objective, first: Mode, n_particles: int | None, seed: int
 ) -> tuple[list[Mode], bool]:
     """Return the modes that matter, the heaviest first, and whether the search ran dry.
 
-    ``objective`` is anchored at the first mode, and ``plain`` runs the bootstrap filter.
+    ``objective`` is anchored at the first mode.
     """
-    smooth = math.isfinite(objective.approximation(first.point))
-    terrain = _Terrain(objective if smooth else plain, prior, execution, seed, smooth)
+    prior, execution, estimator = problem.prior, problem.execution, objective.estimator
+    if (terrain := problem.smooth_near(first.point)) is None:
+        plain = checked_estimator(problem.model, estimator.y, 1, estimator.method, "bootstrap")
+        terrain = Terrain(Objective(plain, prior.space), prior, execution, seed, _ROUGH_PARTICLES)
     scout = _Scout(
-        terrain,
+        dataclasses.replace(terrain, seed=seed),
         lambda start, own: climb(objective, prior, start, n_particles, own, execution),
         first,
     )

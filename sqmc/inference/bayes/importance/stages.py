@@ -19,8 +19,9 @@ from sqmc.inference.bayes.pilot import Size
 from sqmc.kernels.random_bits import derive_seed
 from sqmc.points import Sobol
 
-#: Sobol' points gain from large sets, so the replicates are no more than an interval needs.
-N_REPLICATES = 8
+#: Sobol' points gain from large sets. But with half as many replicates as this, one error in two
+#: thousand would be six times its estimate.
+N_REPLICATES = 16
 #: A tuning stage has at least this many draws, and at least this many for each parameter.
 FEWEST_DRAWS, _DRAWS_A_PARAMETER = 256, 48
 #: A final stage grows to at most this many times the draws asked for.
@@ -34,6 +35,8 @@ _FEWEST_STAGES, _MOST_STAGES = 2, 30
 _MOST_FINALS = 3
 #: A final stage with a smaller effective share than this has failed.
 _LEAST_EFFICIENCY = 0.02
+#: Past this Pareto shape there is no third moment, so intervals falter. Another stage is tried.
+_SKEWED = 1 / 3
 
 
 class Stage(NamedTuple):
@@ -50,12 +53,17 @@ class Stage(NamedTuple):
     points: FloatArray
     #: The log posterior, less the log evidence, at the first k <= n points.
     log_posteriors: FloatArray
+    #: Whether those come from the approximation, which serves for tuning and needs no particles.
+    approximate: bool = False
+    n_replicates: int = N_REPLICATES
 
     @classmethod
-    def first(cls, mixture: Mixture, n_particles: int, loglik_sd: float) -> Self:
+    def first(
+        cls, mixture: Mixture, n_particles: int, loglik_sd: float, approximate: bool = False
+    ) -> Self:
         """Return a tuning stage with no draws yet."""
         points = np.empty((0, mixture.size))
-        return cls(mixture, False, False, n_particles, loglik_sd, points, np.empty(0))
+        return cls(mixture, False, False, n_particles, loglik_sd, points, np.empty(0), approximate)
 
     @property
     def too_noisy(self) -> bool:
@@ -94,7 +102,7 @@ class Stage(NamedTuple):
     def doubled(self, seed: int) -> "Stage":
         """Return the stage with twice the points. Growing by doubling alone keeps their bits."""
         start = len(self.points)
-        n_sets = N_REPLICATES if self.final else 1
+        n_sets = self.n_replicates if self.final else 1
         sets = [
             Sobol(self.mixture.size, rng=derive_seed(seed, replicate))
             .fast_forward(start // n_sets)
@@ -105,17 +113,18 @@ class Stage(NamedTuple):
         return self._replace(points=np.vstack([self.points, self.mixture.points(uniforms)]))
 
 
-def fault_of(stage: Stage) -> str:
-    """Return the reason why a final stage cannot be trusted, if there is one."""
+def fault_of(stage: Stage, limit: float | None = None) -> str:
+    """Return any reason why a final stage cannot be trusted, or has a shape above ``limit``."""
     n_effective = stage.n_effective()
     if n_effective < _LEAST_EFFICIENCY * len(stage.points):
         return f"its {len(stage.points):,} weights are worth only {n_effective:.0f} equal ones"
     weights = normalised(stage.log_weights())
+    if shape := heavy_tail(weights, limit):
+        return f"its weights have a heavy tail (Pareto shape {shape:.2f})"
     # A missed funnel has little mass but much of the variance, so the squares show it first.
     squares = (stage.points - weights @ stage.points) ** 2
-    distances = (squares / (weights @ squares)).mean(axis=1)
-    if shape := heavy_tail(weights * (1 + distances)):
-        return f"its weights have a heavy tail (Pareto shape {shape:.2f})"
+    if shape := heavy_tail(weights * (1 + (squares / (weights @ squares)).mean(axis=1)), limit):
+        return f"its weighted squared deviations have a heavy tail (Pareto shape {shape:.2f})"
     return ""
 
 
@@ -123,12 +132,13 @@ def is_finished(stages: Sequence[Stage]) -> bool:
     """Return whether the last of some complete stages is the one to report."""
     n_finals = sum(stage.final for stage in stages)
     last = stages[-1]
-    return last.final and (n_finals >= _MOST_FINALS or last.too_noisy or not fault_of(last))
+    is_last_try = n_finals >= _MOST_FINALS or last.too_noisy
+    return last.final and (is_last_try or not fault_of(last, _SKEWED))
 
 
 def _efficiency(stage: Stage) -> float:
     """Return the share of effective draws that the stage would have with an exact likelihood."""
-    noise = math.exp(min(stage.loglik_sd, 1.0) ** 2)
+    noise = 1.0 if stage.approximate else math.exp(min(stage.loglik_sd, 1.0) ** 2)
     return noise * stage.n_effective() / len(stage.points)
 
 
@@ -138,11 +148,12 @@ def next_stage(stages: Sequence[Stage], bounded: NDArray[np.bool_]) -> Stage:
     ``bounded`` marks the coordinates that are logs or logits.
     """
     last = stages[-1]
-    empty = last.head(0)
+    empty, stages = last.head(0), [one for one in stages if one.approximate == last.approximate]
+    settled = empty._replace(final=True, approximate=False)
     points = np.vstack([stage.points for stage in stages])
     log_posteriors = np.concatenate([stage.log_posteriors for stage in stages])
     if log_posteriors.max() == -math.inf:
-        return empty._replace(final=len(stages) >= _PATIENCE)
+        return settled if len(stages) >= _PATIENCE else empty._replace(final=False)
     # Each draw is weighed as if it came from all the mixtures at once (Owen and Zhou, 2000).
     terms = [math.log(len(one.points)) + one.mixture.log_density(points) for one in stages]
     log_sampled = np.logaddexp.reduce(terms, axis=0) - math.log(len(points))
@@ -165,5 +176,5 @@ def next_stage(stages: Sequence[Stage], bounded: NDArray[np.bool_]) -> Stage:
     hopeless = last.too_noisy or len(stages) >= _MOST_STAGES
     if len(recent) >= _FEWEST_STAGES and (hopeless or ((good or stalled) and not tempered)):
         mixture = mixture._replace(wide_share=SETTLED)
-        return empty._replace(mixture=mixture, final=True, tempered=tempered)
+        return settled._replace(mixture=mixture, tempered=tempered)
     return empty._replace(mixture=mixture, final=False, tempered=tempered)

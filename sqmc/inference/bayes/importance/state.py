@@ -10,6 +10,11 @@ from sqmc.inference.bayes.importance.flows import Flow
 from sqmc.inference.bayes.importance.mixtures import Mixture
 from sqmc.inference.bayes.importance.stages import Stage
 from sqmc.inference.bayes.modes import Mode
+from sqmc.inference.bayes.spines import Spine
+
+_SPINE_ARRAYS = ("knots", "whiteners", "table")
+#: The replicates of a stage in a file of format 1.
+_FIRST_REPLICATES = 8
 
 
 class State(NamedTuple):
@@ -19,6 +24,8 @@ class State(NamedTuple):
     #: Whether the search for modes went on until it found no more.
     ran_dry: bool
     stages: tuple[Stage, ...]
+    #: Warnings about the tails, or None in a file from before they were explored.
+    tail_warnings: tuple[str, ...] | None = None
 
     @property
     def n_evaluations(self) -> int:
@@ -32,6 +39,9 @@ class State(NamedTuple):
         """Return the state as a checkpoint holds it."""
         arrays = _stacked("modes", self.modes)
         settings = []
+        spines = [*dict.fromkeys(one for s in self.stages for one in s.mixture.spines if one)]
+        for index, spine in enumerate(spines):
+            arrays |= {f"spines/{index}/{name}": getattr(spine, name) for name in _SPINE_ARRAYS}
         for index, stage in enumerate(self.stages):
             arrays |= _stacked(f"{index}/flows", stage.mixture.flows)
             arrays[f"{index}/shares"] = stage.mixture.shares
@@ -44,33 +54,48 @@ class State(NamedTuple):
                     "tempered": stage.tempered,
                     "n_particles": stage.n_particles,
                     "loglik_sd": repr(stage.loglik_sd),
+                    "approximate": stage.approximate,
+                    "n_replicates": stage.n_replicates,
+                    "spines": [one and spines.index(one) for one in stage.mixture.spines],
                 }
             )
-        return Contents({"ran_dry": self.ran_dry, "stages": settings}, arrays)
+        header = {"ran_dry": self.ran_dry, "stages": settings, "tail_warnings": self.tail_warnings}
+        return Contents(header | {"spines": [spine.coordinate for spine in spines]}, arrays)
 
     @classmethod
     def from_contents(cls, contents: Contents) -> Self:
         """Undo `contents`."""
         header, arrays = contents
         stages = []
+        spines = {
+            index: Spine(coordinate, *(arrays[f"spines/{index}/{name}"] for name in _SPINE_ARRAYS))
+            for index, coordinate in enumerate(header.get("spines", ()))
+        }
         for index, settings in enumerate(header["stages"]):
             fields = [arrays[f"{index}/flows/{name}"] for name in Flow._fields]
             flows = tuple(
                 Flow(order.astype(np.intp), *rest) for order, *rest in zip(*fields, strict=True)
             )
+            own = tuple(map(spines.get, settings.get("spines", [None] * len(flows))))
             stage = Stage(
-                mixture=Mixture(flows, arrays[f"{index}/shares"], settings["wide_share"]),
+                mixture=Mixture(flows, arrays[f"{index}/shares"], own, settings["wide_share"]),
                 final=settings["final"],
                 tempered=settings["tempered"],
                 n_particles=settings["n_particles"],
                 loglik_sd=float(settings["loglik_sd"]),
                 points=arrays[f"{index}/points"],
                 log_posteriors=arrays[f"{index}/log_posteriors"],
+                approximate=settings.get("approximate", False),
+                n_replicates=settings.get("n_replicates", _FIRST_REPLICATES),
             )
             stages.append(stage)
         points, roots, heights = (arrays[f"modes/{name}"] for name in Mode._fields)
+        modes, warnings = (
+            tuple(map(Mode, points, roots, heights.tolist())),
+            header.get("tail_warnings"),
+        )
         return cls(
-            tuple(map(Mode, points, roots, heights.tolist())), header["ran_dry"], tuple(stages)
+            modes, header["ran_dry"], tuple(stages), None if warnings is None else (*warnings,)
         )
 
 
