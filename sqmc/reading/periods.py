@@ -43,7 +43,8 @@ def keep_frequency(table: Table, options: Options, remarks: Remarks) -> Table:
         # Beside a year, a bare number is of the part that the column is named for.
         part = calendar_part(table.names[j]) if "year" in map(calendar_part, table.names) else ""
         mark = "w" * ("week" in table.names[j].lower()) or "m" * (part == "month")
-        matches = {c: _PERIOD.fullmatch(mark * c.isdecimal() + c) for c in set(cells)}
+        bare = {c: re.sub(r"\.0$|(?<=^\d{3})[,. ](?=\d{3}$)", "", c) for c in set(cells)}
+        matches = {c: _PERIOD.fullmatch(mark * own.isdecimal() + own) for c, own in bare.items()}
         found = [match.lastgroup for match in map(matches.get, cells) if match]
         if len(found) < len(cells):
             continue

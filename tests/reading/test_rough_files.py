@@ -29,6 +29,7 @@ def test_month_13_is_the_years_total():
         ("year,month", "{},{}", 24),
         ("period", "{}M{:02}", 24),
         ("date", "{}-{:02}", 24),
+        ("yyyymm", "{}{:02}.0", 24),
         ("yearweek", "{}{:02}", 26),
     ],
 )
