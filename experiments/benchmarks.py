@@ -14,6 +14,7 @@ from pathlib import Path
 from llvmlite import binding
 
 from experiments import (
+    benchmark_backtest,
     benchmark_compile,
     benchmark_costs,
     benchmark_epidemics,
@@ -43,6 +44,7 @@ TABLES = {
     benchmark_compile: {"compile": benchmark_compile.table},
     benchmark_epidemics: {"epidemics": benchmark_epidemics.table},
     benchmark_fit: {"fit": benchmark_fit.table, "harder-fits": benchmark_fit.harder_table},
+    benchmark_backtest: {"backtest": benchmark_backtest.table},
     benchmark_panels: {
         "panel-scaling": benchmark_panels.scaling_table,
         "panel-coverage": benchmark_panels.coverage_table,
