@@ -150,3 +150,36 @@ def test_the_comparisons_interval_covers_when_forecasts_overlap(horizon):
 def test_bad_options_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         sqmc.backtest(Autoregression(), Y, **options)
+
+
+def test_a_model_that_reads_its_past_does_not_see_the_steps_between():
+    class Lagged(sqmc.Model):
+        """Its observations are an autoregression, and its state is idle."""
+
+        y: np.ndarray = sqmc.past()
+
+        def initial(self):
+            return Normal(0.0, 1.0)
+
+        def transition(self, t, x):
+            return Normal(0.0, 1.0)
+
+        def observation(self, t, x):
+            return Normal(0.8 * self.y[t - 1] if t else 0.0, 1.0)
+
+    result = sqmc.backtest(Lagged(), Y, start=100, horizon=3, rng=1)
+    law = stats.norm(0.8**3 * Y[97:-3], np.sqrt(1 + 0.8**2 + 0.8**4))
+    for found, expected in [
+        (result.log_score, law.logpdf(Y[100:])),
+        (result.pit[:, 0], law.cdf(Y[100:])),
+        (result.mean[:, 0], law.mean()),
+    ]:
+        np.testing.assert_allclose(found, expected, atol=SIGMAS * law.std()[0] / np.sqrt(4096))
+
+
+@pytest.mark.parametrize("horizon", [1, 2])
+def test_steps_that_are_taken_as_given_have_no_score(horizon):
+    model = models.MarkovSwitchingAR(order=2, ar=[0.5, 0.1], means=[-1, 1])
+    result = sqmc.backtest(model, Y[:8], start=horizon - 1, horizon=horizon, rng=1)
+    assert np.isfinite(result.log_score[3 - horizon :]).all()
+    assert horizon > 1 or np.isnan(result.log_score[:2]).all()

@@ -89,8 +89,11 @@ def test_filters_read_the_data():
 
 
 def test_a_backtest_cannot_look_at_the_future():
-    with pytest.raises(ValueError, match="only one step ahead"):
-        sqmc.backtest(Garch(), A, start=30, horizon=2)
+    seen, changed = (
+        sqmc.backtest(Garch(), np.append(A[:29], later), start=30, horizon=2, rng=1)
+        for later in ([0.0, 1.0], [5.0, 1.0])
+    )
+    assert seen.log_score == pytest.approx(changed.log_score, abs=0.02)
 
 
 def test_the_command_line_simulates_an_autoregression(capsys):

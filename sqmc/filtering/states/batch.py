@@ -85,6 +85,7 @@ def _errors_against(exact: ExactStates, plain: Filtered, strict: bool) -> FloatA
 
 def _judged(answer: _Answer, task: Task, errors: FloatArray, remedy: str) -> _Answer:
     """Give an answer the accuracy and the warnings that these bounds on its errors earn."""
+    errors[: task.first] = 0.0
     found, (accuracy, steps) = answer.found, stated_accuracy(errors, task.accuracy)
     ess = np.where(np.arange(len(task.y)) < task.first, np.inf, found.ess)
     warnings = [*answer.warnings, *run_messages(found.increments, ess, task.n_particles)]

@@ -25,7 +25,6 @@ from sqmc.statespace.data import index_of, label_warnings, prepare
 from sqmc.statespace.labels import as_index
 from sqmc.statespace.model import Model
 from sqmc.statespace.panel import Panel
-from sqmc.statespace.past import past_field
 from sqmc.wording import at_step, option
 
 
@@ -80,11 +79,6 @@ def _backtest(
 ) -> BacktestResult:
     probabilities, seed, labels = check_probabilities(quantiles), draw_seed(rng), index_of(y)
     program, values = prepare(model, y)
-    if horizon > 1 and past_field(model):
-        raise ValueError(
-            f"{type(model).__name__} reads past observations, so a backtest can score it only one "
-            "step ahead. For more, call sqmc.forecast on each shorter series."
-        )
     n_particles, n_steps = check_run(program, n_particles, "sqmc"), len(values)
     first, earliest = _position(start, labels, n_steps), horizon - (refit_every is None)
     if not earliest <= first < n_steps:

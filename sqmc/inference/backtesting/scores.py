@@ -5,11 +5,12 @@ score, or CRPS, is E|Y - y| - E|Y - Y'| / 2, for independent draws Y and Y' from
 (Gneiting and Raftery, 2007).
 """
 
+import itertools
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from sqmc.arguments import FloatArray
 from sqmc.compiler.calling import MOVE, WEIGH
@@ -23,12 +24,15 @@ from sqmc.filtering.solvers.problem import Goal, Problem
 from sqmc.filtering.starts import start_warnings
 from sqmc.filtering.states.batch import settle
 from sqmc.filtering.states.predictions import MOST_DRAWS, Predictor
-from sqmc.filtering.states.repair import Task
+from sqmc.filtering.states.repair import Clouds, Mask, Task
 from sqmc.filtering.twisting.diffuse import flat_steps
+from sqmc.inference.backtesting.own_pasts import OwnPasts
+from sqmc.interrupts import check_stop
 from sqmc.kernels.random_bits import derive_seed
 from sqmc.kernels.weights import normalise
 from sqmc.maths import ndtr
 from sqmc.statespace.compilation.evaluator import Evaluator
+from sqmc.statespace.past import past_field
 from sqmc.wording import at_step
 
 
@@ -44,7 +48,7 @@ class Scores(NamedTuple):
     quantiles: FloatArray
 
 
-def _unknown(flat: NDArray[np.bool_], shape: tuple[int, ...], horizon: int) -> NDArray[np.bool_]:
+def _unknown(flat: Mask, shape: tuple[int, ...], horizon: int) -> Mask:
     """Return which forecasts, (T, k), a diffuse start may reach, given which one-step ones it does.
 
     If no step since the origin had a flat prediction, none told anything of a flat direction.
@@ -68,7 +72,7 @@ def _normal_log_density(errors: FloatArray, root: FloatArray) -> float:
 
 def _exact_scores(
     exact: LinearStates, y: FloatArray, first: int, horizon: int, probabilities: FloatArray
-) -> tuple[Scores, NDArray[np.bool_]]:
+) -> tuple[Scores, Mask]:
     laws, flat = exact.ahead(horizon)
     mean, roots = laws.mean[first:], laws.root[first:]
     errors, var = y[first:] - mean, np.square(roots).sum(axis=2)
@@ -88,31 +92,65 @@ def _crps(draws: FloatArray, y: FloatArray) -> FloatArray:
     return np.asarray(2 * (errors * ((errors > 0) - (np.arange(size) + 0.5) / size)).mean(axis=1))
 
 
+#: A step, draws of its observation, their PIT, and log weights whose mean weight is its density.
+_Drawn = tuple[int, FloatArray, FloatArray, FloatArray | None]
+
+
+def _by_states(
+    task: Task, clouds: Clouds, wanted: Mask, horizon: int, weighs: bool
+) -> Iterator[_Drawn]:
+    program, y, seed = task.program, task.y, derive_seed(task.seed, 1, horizon)
+    mover = Mover(Evaluator(program, (MOVE, WEIGH), MOST_DRAWS), MOST_DRAWS, derive_seed(seed, 0))
+    predictor = Predictor(program, y, MOST_DRAWS, seed)
+    for time, cloud, draws, residuals in predictor.each(clouds, wanted, horizon):
+        is_needed = weighs and not np.isnan(y[time]).all()
+        log_weights = adapted_step(mover, time, cloud, y[time])[1] if is_needed else None
+        yield time, draws, ndtr(residuals), log_weights
+
+
+def _by_own_pasts(task: Task, clouds: Clouds, wanted: Mask, horizon: int) -> Iterator[_Drawn]:
+    y, seed = task.y, derive_seed(task.seed, 1, horizon)
+    paths, shares = (
+        OwnPasts(task.program, y, MOST_DRAWS, seed),
+        np.random.default_rng(seed).random(y.shape),
+    )
+    for origin, cloud in itertools.chain([(-1, None)], clouds):
+        if wanted[time := origin + horizon]:
+            check_stop()
+            draws, log_weights = paths.at(time, origin, cloud)
+            pit = np.heaviside(y[time, :, None] - draws, shares[time, :, None]).mean(axis=1)
+            yield time, draws, pit, log_weights
+
+
 def _particle_scores(
     task: Task, first: int, horizon: int, probabilities: FloatArray
-) -> tuple[Scores, NDArray[np.bool_], list[str]]:
+) -> tuple[Scores, Mask, list[str]]:
     program, y, times = task.program, task.y, np.arange(len(task.y))
     answer = settle(task, "auto")
     unknown = _unknown(flat_steps(program, y)[1], y.shape, horizon)
     crps, pit, mean, var = np.full((4, *y.shape), np.nan)
     quantiles = np.full((*y.shape, len(probabilities)), np.nan)
     found = Scores(answer.found.increments.copy(), crps, pit, mean, var, quantiles)
-    predictor = Predictor(program, y, MOST_DRAWS, derive_seed(task.seed, 1, horizon))
-    evaluator = Evaluator(program, (MOVE, WEIGH), predictor.size)
-    mover = Mover(evaluator, predictor.size, derive_seed(task.seed, 2, horizon))
     clouds = answer.found.replay((first <= times + horizon) & (times + horizon < len(y)))
     wanted, doubtful = (times >= first) & ~unknown.all(axis=1), []
-    # A repaired filter's increments also make up the differences between its runs' likelihoods.
-    is_increment = horizon == 1 and answer.proposal != "twisted"
-    for time, cloud, draws, residuals in predictor.each(clouds, wanted, horizon):
-        law = Weighted(draws, np.full(predictor.size, 1 / predictor.size))
-        found.crps[time], found.pit[time] = _crps(draws, y[time]), ndtr(residuals)
-        found.mean[time], found.var[time] = law.moments()
-        found.quantiles[time] = law.quantiles(probabilities).T
-        if not (is_increment or np.isnan(y[time]).all()):
-            log_weights = adapted_step(mover, time, cloud, y[time])[1]
-            found.log_score[time], ess = normalise(log_weights, np.empty(predictor.size))
-            doubtful += [time] * bool(ess < upset_limit(predictor.size))
+    if horizon > 1 and past_field(program.model):
+        steps = _by_own_pasts(task, clouds, wanted, horizon)
+    else:  # A repaired filter's increments also make up the gaps between its runs' likelihoods.
+        steps = _by_states(
+            task, clouds, wanted, horizon, horizon > 1 or answer.proposal == "twisted"
+        )
+    for time, draws, below, log_weights in steps:
+        pit[time] = below
+        law = Weighted(draws, np.full(MOST_DRAWS, 1 / MOST_DRAWS))
+        crps[time], quantiles[time] = _crps(draws, y[time]), law.quantiles(probabilities).T
+        mean[time], var[time] = law.moments()
+        if log_weights is not None:
+            found.log_score[time], ess = normalise(log_weights, np.empty(MOST_DRAWS))
+            doubtful += [time] * bool(ess < upset_limit(MOST_DRAWS))
+        if past_field(program.model):  # Such a model takes the steps that lack their lags as given.
+            unknown[time] |= (draws == y[time, :, None]).all(axis=1) & (
+                abs(found.log_score[time]) < 1e-9
+            )
     warnings = [*start_warnings(program, y), *answer.warnings]
     if doubtful:
         warnings.append(
@@ -128,7 +166,8 @@ def score_stretch(
 ) -> tuple[Scores, list[str]]:
     """Score the forecast of each step from ``first``. What has no forecast or no datum is NaN."""
     checked = plan_if_any(Problem(task.program, task.y, Goal.CHECK))
-    if checked and isinstance(checked.states, LinearStates):
+    peeks = horizon > 1 and past_field(task.program.model)  # Its coefficients hold later data.
+    if checked and isinstance(checked.states, LinearStates) and not peeks:
         scores, unknown = _exact_scores(checked.states, task.y, first, horizon, probabilities)
         warnings = list(start_warnings(task.program, task.y))
     else:
