@@ -1,0 +1,1 @@
+"""The search for a maximum of a log-likelihood that has noise and no gradient."""

@@ -1,0 +1,155 @@
+"""One round of each stage of the search. Either takes O(k) runs for k coordinates."""
+
+import math
+
+import numpy as np
+
+from sqmc.arguments import FloatArray
+from sqmc.inference.mle.climbers import UNDETERMINED
+from sqmc.inference.mle.noisy.regression import Regression, Sample
+from sqmc.inference.mle.noisy.stars import Scores, noise_of, odd_and_even, star_points, variances_of
+from sqmc.inference.mle.noisy.state import Kept, Stage
+from sqmc.inference.mle.noisy.walk import GROWTH, Walk
+
+#: The most Monte Carlo error that is ever accepted in the maximum's place, in standard errors.
+WORST_ERROR = 0.25
+#: A round that settles has at least this many arms, and the regression at most so many points.
+_FEWEST_ARMS, _MOST_POINTS = 16, 400
+#: Where arms change the value by more than this, no polynomial describes it.
+_WILD = 25.0
+#: A step this short, in standard errors, leaves the curvature as it was measured.
+_NEGLIGIBLE_STEP = 0.15
+#: An axis has settled once a round changes its length by less than this factor.
+_STEADY = 1.8
+#: The share of the drift that a round keeps, and the most by which it lengthens the arms.
+_MEMORY, _MOST_STRETCH = 0.6, 2.5
+#: The least and the greatest factor by which a round changes the arms' length.
+_RESIZING = 0.6, 1.4
+
+
+def climb(walk: Walk) -> None:
+    """Take a step of the method of scoring, from one star along the principal axes."""
+    state, size = walk.state, len(walk.state.point)
+    length = max(1.0, (4 * state.noise) ** 0.25)  # The drop along an arm is then a run's error.
+    arms = length * walk.axes(1 / length)
+    if (star := walk.star(arms)) is None:
+        return
+    state.noise = noise_of([star])
+    scores = Scores.of([star], [np.eye(size)])
+    slope, bend = odd_and_even(star.values.mean(axis=1))
+
+    # The outer product's diagonal gives way where second differences clearly disagree with it.
+    outer = scores.slopes.T @ scores.slopes  # Its noise only makes the steps more cautious.
+    own, doubt = np.diag(outer), 2 * math.sqrt(3 * state.noise)
+    diagonal = np.clip(own, -bend - doubt, np.abs(bend) + doubt)
+    shrunk = np.sqrt(np.minimum(diagonal, own) / np.maximum(own, 1e-300))
+    curvature = outer * np.outer(shrunk, shrunk) + np.diag(np.maximum(diagonal - own, 0.0))
+    sizes, directions = np.linalg.eigh(curvature)
+    walk.set_root(arms @ directions / np.sqrt(np.maximum(sizes, GROWTH**-2)))
+
+    changes = np.linalg.svd(np.linalg.solve(arms, length * walk.axes(1 / length)))[1]
+    gain = walk.advance(slope @ np.linalg.solve(arms, state.root), scores, arms)
+    fitted = 1 / GROWTH < changes.min() and changes.max() < GROWTH - 1
+    if gain > 1 + size / 4 + math.sqrt(state.noise) or not fitted:
+        return
+    if not (walk.bias > WORST_ERROR and walk.add_particles()) and not walk.leaves_plateau():
+        state.stage, state.radius = Stage.SETTLING, _longest_arm(walk)
+
+
+def _longest_arm(walk: Walk) -> float:
+    """Return it in standard errors. In many dimensions little of it lies along any one axis."""
+    return float(len(walk.state.point) ** (1 / 3))
+
+
+def _sample(walk: Walk, axes: FloatArray) -> Scores | None:
+    """Add stars in random directions to those that are kept, and return their scores."""
+    state, size = walk.state, len(axes)
+    # Steps that keep one direction suggest that its curvature is overrated, which short arms would
+    # take long to show. So they are drawn out along it, as by Hansen and Ostermeier (2001).
+    drift = np.linalg.solve(axes, state.drift)
+    length = max(float(np.linalg.norm(drift)), 1.0)
+    stretch = np.eye(size) + (min(length, _MOST_STRETCH) - 1) * np.outer(drift, drift) / length**2
+    generator, stars, arms = np.random.default_rng(walk.new_seeds(1)), [], []
+    for _ in range(max(math.ceil(_FEWEST_ARMS / size), 2)):
+        arms.append(state.radius * stretch @ np.linalg.qr(generator.normal(size=(size, size)))[0])
+        if (star := walk.star(axes @ arms[-1])) is None:
+            return None
+        if (change := np.median(np.abs(star.values - star.values[0]))) > _WILD:
+            walk.set_root(axes @ arms[-1] / math.sqrt(change))
+            state.stage, state.kept = Stage.CLIMBING, []
+            return None
+        stars.append(star)
+    state.noise = noise_of(stars)
+    for star, own in zip(stars, arms, strict=True):
+        state.kept.append(Kept(star_points(state.point, axes @ own), star, state.noise))
+    del state.kept[: -max(_MOST_POINTS // (2 * size + 1), len(stars))]
+    if len({star.terms.shape for star in stars}) > 1:
+        stars = [star._replace(terms=0 * star.terms[..., :1]) for star in stars]
+    return Scores.of(stars, arms)
+
+
+def _regress(walk: Walk, axes: FloatArray, scores: Scores) -> Regression:
+    """Regress on the offsets as they are or straightened, whichever explains the runs better."""
+    state, parts = walk.state, []
+    for level, (points, runs, noise) in enumerate(state.kept):
+        offsets = np.linalg.solve(axes, (points - state.point).T).T
+        straight = scores.straightened(offsets, runs.terms.mean(axis=1))
+        values, levels = runs.values.mean(axis=1), np.full(len(points), level)
+        parts.append((offsets, straight, values - values[0], variances_of(runs, noise), levels))
+    plain, straight, *rest = map(np.concatenate, zip(*parts, strict=True))
+    # A look-ahead that was fitted elsewhere inflates the outer product in a few directions. So
+    # the last round's finding is averaged in, and the runs can overrule it in the end.
+    guess = (scores.information + np.diag(walk.in_reaches(axes) / walk.lengths) ** 2) / 2
+    n_observed = walk.surface.n_observed
+    fits = [Regression(Sample(own, *rest), guess, n_observed) for own in (plain, straight)]
+    return max(fits, key=lambda fit: fit.log_evidence)
+
+
+def _renew_root(walk: Walk, axes: FloatArray, fitted: Regression) -> bool:
+    """Take the regression's curvature, but none below its own error. Say if little has changed."""
+    before = walk.state.root
+    old = np.linalg.solve(axes, before)
+    sizes, turn = np.linalg.eigh(old.T @ fitted.curvature @ old)
+    sizes = np.maximum(sizes, np.clip(fitted.curvature_errors(old @ turn), 1 / GROWTH, 1.0))
+    flat = walk.in_reaches(before @ turn) / np.sqrt(sizes) > UNDETERMINED
+    walk.set_root(before @ turn / np.sqrt(sizes))
+    walk.state.root = walk.axes(2 * UNDETERMINED)
+    return bool((flat | (np.abs(np.log(sizes)) < 2 * math.log(_STEADY))).all())
+
+
+def settle(walk: Walk) -> None:
+    """Add runs to the regression, take its Newton step, and note how well the maximum is known."""
+    state, centre = walk.state, walk.state.point
+    longest = math.sqrt(_longest_arm(walk)) / 2  # A coordinate then moves by about half a reach.
+    axes, state.is_near, state.is_noisy = walk.axes(longest), False, False
+    if (scores := _sample(walk, axes)) is None:
+        return
+    fitted = _regress(walk, axes, scores)
+    steady = _renew_root(walk, axes, fitted)
+
+    # The rest is judged along the new principal axes, each cut to the length that is sampled.
+    shares = np.minimum(longest / walk.lengths, 1.0)
+    directions = np.linalg.solve(axes, state.root * shares)
+    slope = fitted.slope @ directions
+    errors = np.sqrt(np.abs((fitted.slope_covariance @ directions * directions).sum(axis=0)))
+    state.place_error = math.hypot(math.sqrt(np.mean(errors**2)), walk.bias)
+    state.curvature_error = math.sqrt(np.mean(fitted.curvature_errors(directions) ** 2))
+    state.misfit = fitted.misfit(1.0)
+
+    # Where the curvature is no greater than the slope's error, a full step would be noise. Nor
+    # does a search wander along an axis that may yet prove to be flat.
+    damped = np.maximum(shares**2, np.minimum(2 * errors, 1.0))
+    doubtful = (np.linalg.norm(directions, axis=0) > _STEADY) | (walk.lengths > UNDETERMINED)
+    step = np.where(doubtful & (np.abs(slope) < 2 * errors + 0.01), 0.0, slope / damped)
+    if np.linalg.norm(step) > state.radius:
+        walk.advance(step * shares, scores, axes)
+    else:
+        state.point = centre + state.root @ (step * shares)
+    state.drift = _MEMORY * state.drift + state.point - centre
+
+    # Longer arms drown the noise, and shorter ones the departure from a quadratic.
+    balance = ((state.noise / 2 + 1e-9) / fitted.misfit(state.radius)) ** (1 / 6)
+    state.radius = min(state.radius * float(np.clip(balance, *_RESIZING)), _longest_arm(walk))
+    signal, doubt = np.sum(slope**2 / damped), np.sum(errors**2 / damped) + _NEGLIGIBLE_STEP**2
+    state.is_near = bool(signal < 2 * doubt and steady)
+    state.is_noisy = bool(signal < 4 * doubt and balance > _RESIZING[0])
