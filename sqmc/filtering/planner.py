@@ -1,5 +1,6 @@
 """The one place where a method is chosen, for every call."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -39,7 +40,7 @@ def choose(problem: Problem) -> Plan | None:
     """
     best = None
     for solver in _allowed(problem):
-        offer = attempt(solver.prepare, problem, best)
+        offer = attempt(solver.prepare, _posed_to(solver, problem), best)
         if isinstance(offer, Declined):
             problem.declined[solver.name] = offer
         elif not offer.handicap:
@@ -49,12 +50,19 @@ def choose(problem: Problem) -> Plan | None:
     return best
 
 
+def _posed_to(solver: Solver, problem: Problem) -> Problem:
+    """A solver with no gradient is asked for its approximation, whose differences then serve."""
+    if problem.goal is Goal.GRADIENT and problem.goal not in solver.goals:
+        return dataclasses.replace(problem, goal=Goal.APPROXIMATION)
+    return problem
+
+
 def _allowed(problem: Problem) -> list[Solver]:
     """Return the solvers that serve the goal. A user who names an ordinary filter gets one."""
     return [
         solver
         for solver in SOLVERS
-        if problem.goal in solver.goals
+        if _posed_to(solver, problem).goal in solver.goals
         and problem.requested in solver.requests
         and not (solver.exact and problem.method == "smc")
     ]
@@ -64,8 +72,9 @@ def _resumed(problem: Problem) -> Plan | None:
     """Return the anchor's own solver's plan, if that still serves."""
     if problem.anchor and (earlier := problem.anchor.plan):
         for solver in SOLVERS:
-            if solver.name == earlier.solver and problem.goal in solver.goals:
-                found = attempt(solver.resume, problem, problem.anchor, earlier)
+            posed = _posed_to(solver, problem)
+            if solver.name == earlier.solver and posed.goal in solver.goals:
+                found = attempt(solver.resume, posed, problem.anchor, earlier)
                 return None if isinstance(found, Declined) else found
     return None
 

@@ -94,8 +94,8 @@ class Run:
         frame, block, rows = self.evaluator.frame, self.evaluator.block, self.evaluator.rows
         twist = twist and twist.for_width(block.shape[1])
         self.scratch = make_scratch(structure, n_particles)
-        self._arguments = (self.settings, self.cloud, self.scratch, twist, frame, rows)
-        self._work = n_particles * (structure.dimension + structure.n_uniforms)
+        self.arguments = (self.settings, self.cloud, self.scratch, twist, frame, rows)
+        self.work = n_particles * (structure.dimension + structure.n_uniforms)
 
     @property
     def particles(self) -> FloatArray:
@@ -137,15 +137,15 @@ class Run:
 
     def advance(self, y: FloatArray, summaries: FloatArray) -> None:
         """Take a step for each row of ``y``, in one compiled call."""
-        outcome = step.advance(*self._arguments, self.time, y, summaries)
+        outcome = step.advance(*self.arguments, self.time, y, summaries)
         if outcome != step.FINISHED:
-            self._fail(outcome)
+            self.fail(outcome)
         self.time += len(y)
 
     def over(self, y: FloatArray, moments: bool = False) -> FloatArray:
         """Run over a whole series, interruptibly, and return the summaries."""
         summaries = self.new_summaries(len(y), moments)
-        for start, stop in pieces(len(y), self._work):
+        for start, stop in pieces(len(y), self.work):
             self.advance(y[start:stop], summaries[start:stop])
         return summaries
 
@@ -156,7 +156,8 @@ class Run:
             self.advance(y[time : time + 1], summaries[time : time + 1])
             yield time
 
-    def _fail(self, outcome: int) -> NoReturn:
+    def fail(self, outcome: int) -> NoReturn:
+        """Report what stopped a step."""
         evaluator, structure = self.evaluator, self.evaluator.structure
         if outcome == step.RAISED:
             evaluator.raise_exception()

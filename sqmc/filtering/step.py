@@ -55,8 +55,8 @@ def advance(
     n_particles = cloud.weights.size
     for row in range(len(y)):
         time = first_time + row
-        boosted = time > 0 and _favour(settings, cloud, scratch, twist, time)
-        step = _begin(settings, rows, time, y[row], boosted)
+        boosted = time > 0 and favour(settings, cloud, scratch, twist, time)
+        step = begin(settings, rows, time, y[row], boosted)
         draw_points(settings, scratch, step.time, step.n_noise, step.normal)
         if step.time > 0:
             if settings.quasi:
@@ -64,12 +64,12 @@ def advance(
             resample(settings, cloud, scratch, step.time)
         for start in range(0, n_particles, frame[WIDTH]):
             count = min(frame[WIDTH], n_particles - start)
-            outcome = _move(settings, cloud, scratch, twist, frame, rows, step, start, count)
+            outcome = move(settings, cloud, scratch, twist, frame, rows, step, start, count)
             if outcome == FINISHED:
-                outcome = _weigh(settings, cloud, twist, frame, rows, step, start, count)
+                outcome = weigh(settings, cloud, twist, frame, rows, step, start, count)
             if outcome != FINISHED:
                 return outcome
-        _summarise(settings, cloud, scratch, twist, step, summaries[row])
+        summarise(settings, cloud, scratch, twist, step, summaries[row])
     return FINISHED
 
 
@@ -89,7 +89,7 @@ class Step(NamedTuple):
 
 
 @inline
-def _favour(
+def favour(
     settings: Settings, cloud: Cloud, scratch: Scratch, twist: Twist | None, time: int
 ) -> bool:
     """Give some parents more than their share, if that is called for, and return whether it is.
@@ -112,7 +112,7 @@ def _favour(
 
 
 @inline
-def _begin(settings: Settings, rows: Rows, time: int, observation: Vector, boosted: bool) -> Step:
+def begin(settings: Settings, rows: Rows, time: int, observation: Vector, boosted: bool) -> Step:
     n_present = load_observation(rows, observation)
     guided = (settings.guided if time else settings.guided_start) and n_present == observation.size
     normal = (settings.normal_move if time else settings.normal_start) and not guided
@@ -121,7 +121,7 @@ def _begin(settings: Settings, rows: Rows, time: int, observation: Vector, boost
 
 
 @inline
-def _move(
+def move(
     settings: Settings,
     cloud: Cloud,
     scratch: Scratch,
@@ -164,7 +164,7 @@ def _move(
 
 
 @inline
-def _weigh(
+def weigh(
     settings: Settings,
     cloud: Cloud,
     twist: Twist | None,
@@ -191,7 +191,7 @@ def _weigh(
 
 
 @inline
-def _summarise(
+def summarise(
     settings: Settings,
     cloud: Cloud,
     scratch: Scratch,

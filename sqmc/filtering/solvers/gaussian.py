@@ -11,12 +11,16 @@ from sqmc.filtering.solvers.piloted import PARTICLE_GOALS, MixtureTwist, unless_
 from sqmc.filtering.solvers.plans import Plan
 from sqmc.filtering.solvers.problem import Goal, Problem, Solver
 from sqmc.filtering.trials import USELESS_VARIANCE
+from sqmc.filtering.twisting.gaussian import offset_size
 from sqmc.filtering.twisting.gaussian_fit import (
     Settled,
     approximate,
+    approximate_closely,
     approximate_quickly,
     why_not_gaussian,
 )
+from sqmc.filtering.twisting.gaussian_fitters import ScalarFitter
+from sqmc.filtering.twisting.scalar_adjoint import scalar_gradient
 from sqmc.statespace.compilation.analysis.curvature import most_bent
 from sqmc.statespace.placement import UnidentifiedError
 
@@ -39,16 +43,20 @@ def _settle(problem: Problem, start: Settled | None) -> Settled | None:
 class GaussianTwist(Solver):
     """One bump a step, where a scan shows that it holds all the probability."""
 
-    name, requests = "Gaussian twist", ("auto", "twisted")
-    goals = frozenset(Goal) - {Goal.GRADIENT}
+    name, goals, requests = "Gaussian twist", frozenset(Goal), ("auto", "twisted")
     #: A mere check fits no matrices with more entries than this in all.
     check_entries: int = 2**22
     #: A mode can hide between the scan's rays if more directions than this bend together.
     scanned_together: int = 4
+    #: For a gradient, the guesses must settle to this many standard deviations, and to this share
+    #: of their first change.
+    tolerances: tuple[float, float] = 0.02, 0.05
 
     def prepare(self, problem: Problem, best: Plan | None) -> Plan | Declined:
         if problem.goal is Goal.APPROXIMATION:
             return self._approximation(problem)
+        if problem.goal is Goal.GRADIENT:
+            return self._with_gradient(problem)
         n_entries = len(problem.y) * (problem.program.structure.dimension + 1) ** 2
         if problem.goal is Goal.CHECK and n_entries > self.check_entries:
             return Declined()
@@ -63,11 +71,30 @@ class GaussianTwist(Solver):
         """Return the Gaussian model that the bumps make, whatever a scan would say of it."""
         if why_not_gaussian(problem.program.structure):
             return Declined()
+        if problem.expansion or most_bent(problem.program) > self.scanned_together:
+            return Declined()
         warm = problem.settled
         for start in (warm, None) if warm else (None,):
             if isinstance(settled := attempt(_settle, problem, start), Settled):
                 answer = exact_run(settled.loglik, len(problem.y))
                 return problem.offer(self, Proposal("twisted"), "", answer=answer, start=settled)
+        return Declined()
+
+    def _with_gradient(self, problem: Problem) -> Plan | Declined:
+        """Serve a scalar state, whose passes are several times quicker than Newton's."""
+        structure, warm = problem.program.structure, problem.settled
+        if why_not_gaussian(structure) or offset_size(structure) > 1 or problem.expansion:
+            return Declined()
+        for start in (warm, None) if warm else (None,):
+            program, start = problem.widely_placed(start)
+            found = attempt(approximate_closely, program, problem.y, start, *self.tolerances)
+            if found is not None and not isinstance(found, Declined):
+                settled, fitter = found
+                assert isinstance(fitter, ScalarFitter)
+                gradient = problem.gradient_by(scalar_gradient, program, problem.y, fitter.table)
+                answer = exact_run(settled.loglik, len(problem.y))
+                fields = dict(answer=answer, start=settled, gradient=gradient)
+                return problem.offer(self, Proposal("twisted"), "", **fields)
         return Declined()
 
 

@@ -11,19 +11,21 @@ from sqmc.filtering.solvers.piloted import PARTICLE_GOALS, unless_followed
 from sqmc.filtering.solvers.plans import Anchor, Plan
 from sqmc.filtering.solvers.problem import Goal, Problem, Solver
 from sqmc.filtering.trials import USELESS_VARIANCE
+from sqmc.filtering.twisting.adjoint import loglik_gradient
 from sqmc.filtering.twisting.folds import first_fold
 from sqmc.filtering.twisting.newton_fit import (
-    Expansion,
     NewtonFit,
     fit_newton,
     refit,
     why_not_smooth,
 )
 from sqmc.filtering.twisting.pilots import why_not_piloted
+from sqmc.statespace.compilation.analysis.jumps import is_continuous
 from sqmc.wording import at_step
 
 SMOOTH = "the model is smooth, and Newton's method found the states' mode"
 SEVERAL = "Newton's method found several modes, and steers only where they agree"
+_SMOOTH_GOALS = frozenset({Goal.APPROXIMATION, Goal.GRADIENT})
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,15 +33,15 @@ class NewtonTwist(Solver):
     """One bump a step about the highest mode that several starts find."""
 
     name, requests = "Newton twist", ("auto", "twisted")
-    goals = PARTICLE_GOALS | {Goal.APPROXIMATION}
+    goals = PARTICLE_GOALS | _SMOOTH_GOALS
     #: With no more components than this, and few random numbers, pilots keep particles in every
     #: cell of a grid. That finds modes which a few starts would miss, so such models are theirs.
     mapped_dimension: int = 2
     n_starts: int = 4
-    #: The change in the laws, in their standard deviations, at which a proposal has settled, and
-    #: at which an approximation has.
+    #: The change in the laws, in their standard deviations, at which a proposal has settled. An
+    #: approximation must settle further, and to some share of its first change.
     tolerance: float = 0.1
-    smooth_tolerance: float = 1e-3
+    smooth_tolerances: tuple[float, float] = 0.01, 0.03
     #: With less variance than this in trials, for each component and step, a mixture would not
     #: repay its pilots.
     easy_variance: float = 1e-4
@@ -57,6 +59,10 @@ class NewtonTwist(Solver):
 
     def prepare(self, problem: Problem, best: Plan | None) -> Plan | Declined:
         structure = problem.program.structure
+        if problem.goal is Goal.GRADIENT or (problem.goal in _SMOOTH_GOALS and problem.expansion):
+            # A search checks its end by particles, so a kink or a second mode does no harm here.
+            usable = is_continuous(problem.program) or not why_not_smooth(problem.program)
+            return self._approximation(problem) if usable else Declined()
         few = structure.n_noise <= 2 * structure.dimension + 1
         if structure.dimension <= self.mapped_dimension and few:
             return Declined()
@@ -98,7 +104,7 @@ class NewtonTwist(Solver):
         )
 
     def resume(self, problem: Problem, anchor: Anchor, earlier: Plan) -> Plan | Declined:
-        if problem.goal is Goal.APPROXIMATION or earlier.start is None:
+        if problem.goal in _SMOOTH_GOALS or earlier.start is None:
             return Declined()
         fit = refit(problem.program, problem.y, earlier.start, self.tolerance)
         if not fit.refined.settled:
@@ -110,13 +116,14 @@ class NewtonTwist(Solver):
         return problem.offer(self, proposal, SMOOTH, start=fit.expansion, piloted=True)
 
     def _approximation(self, problem: Problem) -> Plan | Declined:
-        start, fit = problem.anchor and problem.anchor.settled, None
-        if isinstance(start, Expansion):
-            fit = attempt(refit, problem.program, problem.y, start, self.smooth_tolerance)
+        fit, tolerances = None, self.smooth_tolerances
+        if start := problem.expansion:
+            fit = attempt(refit, problem.program, problem.y, start, *tolerances)
         if not (isinstance(fit, NewtonFit) and fit.refined.settled):
             program = problem.widely_placed(None)[0]
-            fit = fit_newton(program, problem.y, self.smooth_tolerance, 0)
-        if fit is None or not fit.refined.settled:
+            fit = fit_newton(program, problem.y, tolerances[0], 0)
+        if fit is None or not fit.refined.settled or fit.refined.edged:
             return Declined()
-        answer = exact_run(fit.loglik, len(problem.y))
-        return problem.offer(self, Proposal("twisted"), "", answer=answer, start=fit.expansion)
+        fields = dict(answer=exact_run(fit.loglik, len(problem.y)), start=fit.expansion)
+        gradient = problem.gradient_by(loglik_gradient, fit.expander, fit.refined)
+        return problem.offer(self, Proposal("twisted"), "", gradient=gradient, **fields)

@@ -4,7 +4,10 @@ import dataclasses
 import enum
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar
+
+import numpy as np
 
 from sqmc.arguments import FloatArray
 from sqmc.filtering.findings import Finding, Shift, lost_mass
@@ -19,8 +22,10 @@ from sqmc.filtering.twisting.gaussian_fit import (
     fit_gaussian,
     why_not_gaussian,
 )
+from sqmc.filtering.twisting.newton_fit import Expansion
 from sqmc.filtering.twisting.pilots import Pilot, first_pilot, why_not_piloted
 from sqmc.filtering.twisting.shifts import shift_in_pilot
+from sqmc.statespace.compilation.analysis.jumps import is_continuous
 from sqmc.statespace.compilation.program import Program
 
 
@@ -35,7 +40,7 @@ class Goal(enum.Enum):
     PARTICLES = enum.auto()
     #: A log-likelihood that is smooth in the parameters, and may be approximate.
     APPROXIMATION = enum.auto()
-    #: The same with its gradient.
+    #: The same, with its gradient if the solver has one.
     GRADIENT = enum.auto()
     #: Particles that follow the filtering laws, and so do not look ahead.
     FILTERING = enum.auto()
@@ -81,6 +86,19 @@ class Problem:
         """Where the anchor's Gaussian fit came to rest, if it had one."""
         start = self.anchor and self.anchor.settled
         return start if isinstance(start, Settled) else None
+
+    @property
+    def expansion(self) -> Expansion | None:
+        """Where the anchor's fit by Newton's method came to rest, if it had one."""
+        start = self.anchor and self.anchor.settled
+        return start if isinstance(start, Expansion) else None
+
+    def gradient_by(self, work: Callable[..., FloatArray], *arguments: Any) -> FloatArray | None:
+        """Return a gradient along paths, if one is asked for and the graph allows it."""
+        if self.goal is not Goal.GRADIENT or not is_continuous(self.program):
+            return None
+        found = attempt(work, *arguments)
+        return None if isinstance(found, Declined) or not np.isfinite(found).all() else found
 
     @functools.cached_property
     def located(self) -> Located:

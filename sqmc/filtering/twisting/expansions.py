@@ -65,6 +65,8 @@ class Solution(NamedTuple):
     moves: Moves
     twist: Gaussian
     loglik: float
+    #: (T, D + 1, D + 1): each step's quadratic with the next one's look-ahead added.
+    psi: FloatArray
 
 
 class Smoothed(NamedTuple):
@@ -283,11 +285,11 @@ class Expander:
             psi[failed], last = without_negative_curvature(psi[failed] * units) / units, failed
         first = moves.predictions[0, :, -1]
         loglik = twist.tails[:, LOG_DETERMINANT].sum() - first @ twist.form[0] @ first / 2
-        return Solution(moves, twist, float(loglik))
+        return Solution(moves, twist, float(loglik), psi)
 
     def smooth(self, solution: Solution) -> Smoothed:
         """Run the twisted linear moves on means and covariances."""
-        moves, twist, _ = solution
+        moves, twist, *_ = solution
         pulls = twist.gain @ moves.predictions
         noise = moves.noise_roots[:, :-1] @ twist.root.mT
         means, covariances = np.empty((len(self.y), self.span + 1)), noise @ noise.mT

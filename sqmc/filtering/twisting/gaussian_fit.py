@@ -136,6 +136,29 @@ def approximate(program: Program, y: FloatArray, start: Settled | None = None) -
     return Settled(fitter.laws, loglik, fast, program.placement) if regular else None
 
 
+def approximate_closely(
+    program: Program, y: FloatArray, start: Settled | None, tolerance: float, shrinkage: float
+) -> tuple[Settled, Fitter] | None:
+    """Do what `approximate` does, until the guesses themselves have come to rest.
+
+    A gradient errs by the guesses' error, and not by its square. The last change is within the
+    tolerance, and ``shrinkage`` times the first.
+    """
+    fitter, wanted = _started(program, y, start), None
+    for count in range(MAX_PASSES):
+        fitter.backward()
+        change = _renew(fitter, count)
+        wanted = wanted or min(tolerance, max(shrinkage * change, AT_REST**2))
+        if change < wanted:
+            break
+    loglik = fitter.backward()
+    if not (change < tolerance and math.isfinite(loglik) and fitter.roughness.max() < math.inf):
+        return None
+    if program.placement is not None:
+        loglik += float(np.log(program.placement.width).sum())
+    return Settled(fitter.laws, loglik, count < FREE_PASSES, program.placement), fitter
+
+
 def approximate_quickly(program: Program, y: FloatArray, start: Settled) -> float:
     """Return the log-likelihood after one renewal of the guesses, or NaN if that is too few."""
     if not start.fast or start.placement is not None:

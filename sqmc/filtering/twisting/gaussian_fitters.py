@@ -46,10 +46,10 @@ class ScalarFitter:
         self.evaluator = Evaluator(program, (MOVE, WEIGH), RAY_SIZE)
         link = LOG if any(program.structure.log_scale or ()) else IDENTITY
         self._model = self.evaluator.frame, self.evaluator.rows, link
-        self._table = np.zeros((len(y), scalar_passes.N_COLUMNS))
+        self.table = np.zeros((len(y), scalar_passes.N_COLUMNS))
         self._scratch = np.zeros((scalar_passes.N_ROWS, RAY_SIZE))
-        self.laws: Laws = self._table[:, MEAN], self._table[:, SD]
-        self.roughness = self._table[:, ROUGHNESS]
+        self.laws: Laws = self.table[:, MEAN], self.table[:, SD]
+        self.roughness = self.table[:, ROUGHNESS]
 
     def _forward(self, table: FloatArray, mode: int) -> float:
         check_stop()
@@ -60,20 +60,20 @@ class ScalarFitter:
 
     def _backward(self, ahead: bool, prior: FloatArray, findings: FloatArray) -> float:
         finished, loglik = scalar_passes.backward(
-            self._table, *self._model, self.y, ahead, self._scratch, prior, findings
+            self.table, *self._model, self.y, ahead, self._scratch, prior, findings
         )
         if not finished:
             self.evaluator.raise_exception()
         return loglik
 
     def _prior(self) -> FloatArray:
-        prior = np.zeros(self._table.shape)
+        prior = np.zeros(self.table.shape)
         self._forward(prior, RENEW)
         return prior
 
     def start(self) -> None:
         """Centre the guesses on the prior's path, each as wide as one transition."""
-        self._forward(self._table, START)
+        self._forward(self.table, START)
         _, sd = self.laws
         sd[0] = sd[:2][-1]  # The initial law may be diffuse, and wide nodes give a useless fit.
         if not sd.all():
@@ -82,13 +82,13 @@ class ScalarFitter:
 
     def resume(self, laws: Laws) -> None:
         """Start from the guesses of another fit."""
-        self._table[:, MEAN], self._table[:, SD] = laws
-        self._table[:, RADIUS] = _FIRST_RADIUS
-        self._table[:, MOVEMENT] = 0.0
+        self.table[:, MEAN], self.table[:, SD] = laws
+        self.table[:, RADIUS] = _FIRST_RADIUS
+        self.table[:, MOVEMENT] = 0.0
 
     def forward(self) -> float:
         """Renew the guesses, and return their largest change."""
-        return self._forward(self._table, RENEW)
+        return self._forward(self.table, RENEW)
 
     def backward(self, ahead: bool = True) -> float:
         """Fit psi, and return the log-likelihood of the Gaussian model that it makes."""
@@ -103,7 +103,7 @@ class ScalarFitter:
     def twist(self) -> Gaussian:
         """Return the proposal that psi makes."""
         twist = flat_gaussian(self.evaluator.structure, len(self.y))
-        scalar_passes.set_twist(self._table, twist)
+        scalar_passes.set_twist(self.table, twist)
         return twist
 
 

@@ -121,7 +121,7 @@ def quadratics_at(expander: Expander, path: Path, scales: FloatArray, concave: b
 
 def _search(expander: Expander, solution: Solution) -> tuple[Path, FloatArray] | None:
     """Return the highest path along the step, and its heights."""
-    moves, twist, _ = solution
+    moves, twist, *_ = solution
     target = twist.gain[:, :, -1] - times(twist.gain[:, :, :-1], moves.pushes)
     step, feedback = times(moves.directions, target) - moves.path.noise, _feedback(solution)
     for first in range(0, len(_SHARES), 2):  # The model may refuse the longest steps.

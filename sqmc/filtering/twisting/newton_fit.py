@@ -7,8 +7,9 @@ from numpy.typing import NDArray
 
 from sqmc.arguments import FloatArray
 from sqmc.filtering.probing import attempt
-from sqmc.filtering.twisting.expansions import Expander, Smoothed, Solution, recentred
-from sqmc.filtering.twisting.gaussian import Gaussian
+from sqmc.filtering.twisting.expansions import Expander, Path, Smoothed, Solution, recentred
+from sqmc.filtering.twisting.gaussian import Gaussian, flat_gaussian
+from sqmc.filtering.twisting.gaussian_fit import Settled
 from sqmc.filtering.twisting.modes import Mode, best_links, find_mode, quadratics_at
 from sqmc.filtering.twisting.refinement import Refined, proposal_of, refine, roots_of, stretch_at
 from sqmc.filtering.twisting.rivals import (
@@ -49,7 +50,7 @@ class NewtonFit(NamedTuple):
 
     @property
     def expansion(self) -> Expansion:
-        solution, smoothed, forms, _, tilted, _ = self.refined
+        solution, smoothed, forms, _, tilted, *_ = self.refined
         forms = recentred(forms, smoothed.means.points - solution.moves.path.points)
         return Expansion(self.expander.links, smoothed, forms, tilted, self.placement)
 
@@ -142,9 +143,17 @@ def fit_newton(
     return fit._replace(rivals=worst_rivals(fit.refined.solution, mode, modes[1:], stretch))
 
 
-def refit(program: Program, y: FloatArray, start: Expansion, tolerance: float) -> NewtonFit:
-    """Fit from where a fit at other parameters came to rest."""
+def expansion_of(program: Program, settled: Settled) -> Expansion:
+    """Return a start for these passes from the guesses of a scalar Gaussian fit."""
+    means, sd = (law[:, None] for law in settled.laws)
+    zeros, links = np.zeros(means.shape), flat_gaussian(program.structure, 0).links
+    smoothed = Smoothed(Path(means.copy(), zeros), sd[:, None] ** 2, zeros + 1, zeros)
+    return Expansion(links, smoothed, np.zeros((len(sd), 2, 2)), False, settled.placement)
+
+
+def refit(program: Program, y: FloatArray, start: Expansion, *tolerances: float) -> NewtonFit:
+    """Fit from where a fit at other parameters came to rest, with the tolerances of `refine`."""
     expander = Expander(program.placed(start.placement), y, start.links)
     return NewtonFit(
-        expander, refine(expander, start.smoothed, start.forms, start.tilted, tolerance)
+        expander, refine(expander, start.smoothed, start.forms, start.tilted, *tolerances)
     )

@@ -34,6 +34,8 @@ _RIDGE = 1e-7
 #: asinh, out to this many standard deviations.
 _N_TILTED, _REACH = {1: 127, 2: 31}, 30.0
 _MAX_PASSES = 40
+#: No smaller change in the laws is sought, since differences leave little more precision.
+AT_REST = 1e-5
 #: A pass takes this share of each new quadratic at first, and then less, down to the last figure,
 #: whenever the change fails to shrink.
 _TILTED_SHARE, _SLOWING, _LEAST_SHARE = 0.6, 0.7, 0.2
@@ -58,6 +60,8 @@ class Refined(NamedTuple):
     #: Whether they match tilted moments, where they can.
     tilted: bool
     settled: bool
+    #: Whether an observation's density has an edge among the nodes.
+    edged: bool = False
 
 
 def roots_of(smoothed: Smoothed, members: Members) -> FloatArray:
@@ -86,15 +90,32 @@ def _tilted_nodes(size: int) -> tuple[FloatArray, FloatArray, FloatArray]:
     return nodes, (extended[:, None] * extended).reshape(-1, nodes.shape[1]), log_weights
 
 
-def _tilt(values: FloatArray, old: FloatArray) -> FloatArray:
-    """Return the forms that, in place of the old ones, give the moments that the values would."""
-    size = old.shape[-1] - 1
-    _, products, log_weights = _tilted_nodes(size)
+def _tilted_masses(values: FloatArray, old: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Return the nodes' masses with the values in place of the old forms, and their log scale."""
+    _, products, log_weights = _tilted_nodes(old.shape[-1] - 1)
     values = values - values[..., values.shape[-1] // 2, None]
     logs = values + old.reshape(*old.shape[:2], -1) @ products / 2 + log_weights
     logs = np.where(logs < np.inf, logs, -np.inf)
     top = logs.max(axis=2, keepdims=True)
-    moments = (np.exp(logs - top) @ products.T).reshape(old.shape)
+    return np.exp(logs - top), top
+
+
+def tilted_chances(
+    expander: Expander, refined: Refined, members: Members, roots: FloatArray
+) -> tuple[FloatArray, FloatArray] | None:
+    """Return nodes and their chances under the tilted laws, (T, G, n), if the groups have those."""
+    if members.shape[1] not in _N_TILTED:
+        return None
+    nodes, old = _tilted_nodes(members.shape[1])[0], _standardised(refined.forms, members, roots)
+    runs = expander.values(WEIGH, refined.solution.moves.path, members, roots, nodes)
+    masses = np.concatenate([_tilted_masses(values, old[steps])[0] for steps, values in runs])
+    return nodes, masses / masses.sum(axis=2, keepdims=True)
+
+
+def _tilt(values: FloatArray, old: FloatArray) -> FloatArray:
+    """Return the forms that, in place of the old ones, give the moments that the values would."""
+    size, (masses, top) = old.shape[-1] - 1, _tilted_masses(values, old)
+    moments = (masses @ _tilted_nodes(size)[1].T).reshape(old.shape)
     mass = moments[..., -1:, -1:]
     mean = moments[..., :-1, -1:] / mass
     covariance = moments[..., :-1, :-1] / mass - mean * mean.mT
@@ -119,18 +140,20 @@ def _add_misfit(
 
 def _observed(
     expander: Expander, smoothed: Smoothed, old: FloatArray, tilted: bool, misfit: FloatArray
-) -> tuple[FloatArray, bool]:
+) -> tuple[FloatArray, bool, bool]:
     """Return the observations' quadratics under the laws, given the old ones about their means.
 
-    Return too whether they match tilted moments, which they do once any is found to be convex.
+    Return too whether they match tilted moments, which they do once any is found to be convex, and
+    whether any density has an edge.
     """
-    forms, path = expander.new_forms(), smoothed.means
+    forms, path, has_edge = expander.new_forms(), smoothed.means, False
     forms[:, -1, -1] = -2 * expander.log_densities(path)
     for members in expander.groups[WEIGH]:
         roots = roots_of(smoothed, members)
         own, roughness = expander.project(WEIGH, path, members, roots)
         before, size = _standardised(old, members, roots), members.shape[1]
         _add_misfit(misfit, members, roots, roughness)
+        has_edge |= bool(roughness.max() == np.inf)
         if size in _N_TILTED and (tilted or np.linalg.eigvalsh(own[..., :-1, :-1]).min() < _CONVEX):
             nodes, tilted = _tilted_nodes(size)[0], True
             for steps, values in expander.values(WEIGH, path, members, roots, nodes):
@@ -139,7 +162,7 @@ def _observed(
         edged = ~(roughness < np.inf)
         own[edged] = before[edged]
         add_by_group(forms, members, roots, own)
-    return forms, tilted
+    return forms, tilted, has_edge
 
 
 def _bends(expander: Expander, smoothed: Smoothed, moves: Moves, misfit: FloatArray) -> FloatArray:
@@ -159,20 +182,26 @@ def _bends(expander: Expander, smoothed: Smoothed, moves: Moves, misfit: FloatAr
 
 
 def refine(
-    expander: Expander, smoothed: Smoothed, forms: FloatArray, tilted: bool, tolerance: float
+    expander: Expander,
+    smoothed: Smoothed,
+    forms: FloatArray,
+    tilted: bool,
+    tolerance: float,
+    shrinkage: float = math.inf,
 ) -> Refined:
     """Renew laws and the quadratics about their means in turn, until no law changes.
 
-    The tolerance is measured in the laws' own standard deviations.
+    The tolerance is measured in the laws' own standard deviations. The passes also go on until the
+    change is ``shrinkage`` times the first, so that a small step in the parameters is followed.
     """
     bends, centres = expander.new_forms(), smoothed.means.points
-    share, last_change = 1.0, math.inf
+    share, last_change, wanted = 1.0, math.inf, None
     for _ in range(_MAX_PASSES):
         path, sd = smoothed.means, usable(smoothed.sd, smoothed.means.points)
         forms, bends = (recentred(one, path.points - centres) for one in (forms, bends))
         misfit, centres = np.zeros(smoothed.covariances.shape), path.points
         moves = expander.moves(path, sd, smoothed.noise_sd)
-        latest, tilted = _observed(expander, smoothed, forms, tilted, misfit)
+        latest, tilted, edged = _observed(expander, smoothed, forms, tilted, misfit)
         share = min(share, _TILTED_SHARE) if tilted else share
         forms += share * (latest - forms)
         forms[:, -1, -1] = latest[:, -1, -1]
@@ -181,12 +210,13 @@ def refine(
         smoothed = expander.smooth(solution)
         widening = usable(smoothed.sd, centres) - sd
         change = (np.hypot(smoothed.means.points - centres, widening) / sd).max() / share
-        if not change >= tolerance:
+        wanted = wanted or min(tolerance, max(shrinkage * change, AT_REST))
+        if not change >= wanted:
             break
         if change > last_change:
             share = max(_SLOWING * share, _LEAST_SHARE)
         last_change = change
-    return Refined(solution, smoothed, forms, misfit, tilted, bool(change < tolerance))
+    return Refined(solution, smoothed, forms, misfit, tilted, bool(change < tolerance), edged)
 
 
 def stretch_at(distance: float, tilted: bool) -> float:
@@ -201,7 +231,7 @@ def proposal_of(expander: Expander, refined: Refined) -> Gaussian:
     Those take the best coordinates of the points. They also get the heaviest tails, since the
     target's may be heavier there than the quadratics'.
     """
-    moves, twist, _ = refined.solution
+    moves, twist, *_ = refined.solution
     root, shares = twist.root.copy(), np.zeros(twist.root.shape[:2])
     for steps in slice(0, 1), slice(1, None):
         rank = min(int(expander.taken[steps][:1].sum()), root.shape[1])

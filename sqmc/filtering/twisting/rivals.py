@@ -42,7 +42,7 @@ class Rival(NamedTuple):
 
 def _standard_noise(solution: Solution, path: Path) -> FloatArray:
     """Return the standard normal variates with which a solution would draw a path, (T, r + n)."""
-    moves, twist, _ = solution
+    moves, twist, *_ = solution
     offsets = np.zeros((len(path.points), twist.gain.shape[2]))
     offsets[1:, :-1], offsets[:, -1] = (path.points - moves.path.points)[:-1], 1.0
     along = times(moves.directions.mT, path.noise)

@@ -1,107 +1,136 @@
 """Moves a maximum of the smooth approximation to that of the likelihood itself.
 
-The gap between the two changes slowly with the parameters. So a few runs, a standard error out
-along each principal axis, give its slope far more cheaply than they could give the likelihood's.
+The gap between the two changes slowly with the parameters. So the exact score at one point, less the
+approximation's gradient there, says how far the maximum must move.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from sqmc.arguments import FloatArray
-from sqmc.inference.mle.function import Correction
-from sqmc.inference.mle.newton import NewtonSearch
-from sqmc.inference.mle.refinement import PLACE_ERROR, imprecise
-from sqmc.inference.mle.stencil import Quadratic, pooled_error, stencil
+from sqmc.inference.mle.climb import STALE, Climb
+from sqmc.inference.mle.climbers import PLACE_ERROR, Curvature, imprecise
+from sqmc.inference.mle.surface import Correction
+from sqmc.inference.objective import Objective
+from sqmc.inference.scoring import ScoreRuns, largest_traced
+from sqmc.inference.sizing import work_of
+from sqmc.kernels.random_bits import derive_seed
+from sqmc.replication.running import Execution
 
-_MAX_ROUNDS = 5
-#: The Monte Carlo error aimed at, in standard errors, while a stencil takes no more than this many
-#: random numbers. Past that `PLACE_ERROR` will do, and with no more particles this many times it.
-_FINE_ERROR, _CHEAP_WORK, _SLACK = 0.014, 2e7, 2.5
-#: The noise of a twisted run falls about as this power of the number of particles.
-_RATE = 0.8
-#: A bend in the gap is believed if it is this many times its error. If it is more than the second
-#: number, as a share of the likelihood's own, its cross terms are measured too.
-_CLEAR_BEND, _LARGE_BEND = 2.0, 0.25
-#: A gap that takes away this share of the curvature leaves the approximation no guide.
-_POOR_BEND = 0.75
-#: The gap is measured again after a step of more than this share of its stencil.
-_COVERED_STEP = 0.6
-#: A stencil with an impossible point is halved, down to this many standard errors.
-_SHORTEST = 0.25
+_MAX_ROUNDS = 6
+#: The Monte Carlo error aimed at, in standard errors, while that takes no more than this many
+#: random numbers. Past that `PLACE_ERROR` will do, and with no more allowed this many times it.
+_FINE_ERROR, _CHEAP_WORK, _SLACK = 0.012, 5e6, 2.5
+#: The first runs' particles, and how many runs show the noise, in all the axes together.
+_FIRST_PARTICLES, _N_REPEATS, _FEWEST_RUNS, _MOST_RUNS = 64, 12, 4, 64
+#: Per standard error, the gap's slope changes by up to about this share of itself.
+_USUAL_BEND = 0.4
+#: A bend past the first share of the likelihood's own is measured in every direction. Past the
+#: second, the approximation is no guide.
+_LARGE_BEND, _POOR_BEND = 0.15, 0.75
 #: The gap is extrapolated to this many standard errors, which is past the end of an interval.
 _TRUSTED = 3.0
 
 
-def _measure_gap(search: NewtonSearch, axes: FloatArray, cross: bool) -> Quadratic | None:
-    """Return the gap's derivatives along axes, (p, k), or None if a point is impossible."""
-    function, size = search.function, axes.shape[1]
-    points = search.point + stencil(size, cross, halves=False) @ axes.T
-    smooth = function(points, [0])
-    if not np.isfinite(smooth).all():
+class Effort(NamedTuple):
+    """What a correction may spend."""
+
+    execution: Execution
+    #: The user's number of particles, if any, and the most random numbers in one batch of runs.
+    n_particles: int | None
+    max_work: float
+
+
+class Corrector:
+    """Corrects one climb. It keeps the latest plan, and the size of its runs."""
+
+    def __init__(self, climb: Climb, effort: Effort, seed: int) -> None:
+        self.climb, self.effort, self._seed = climb, effort, seed
+        self.n_particles = effort.n_particles or _FIRST_PARTICLES
+        #: The objective with the latest plan as its anchor.
+        self.anchored: Objective | None = None
+
+    def _gap(self, point: FloatArray, axes: FloatArray, afresh: bool) -> tuple[FloatArray, float]:
+        """Return the exact score less the surface's slope along some axes, (k,), and its error."""
+        surface, (execution, given, max_work) = self.climb.surface, self.effort
+        slope = surface.slope(point, follow=True)[1]
+        if afresh or self.anchored is None:
+            self.anchored = surface.objective.chosen_at(point, surface.objective.anchor)[0]
+        if self.anchored.exact:
+            return np.zeros(axes.shape[1]), 0.0
+        runs = ScoreRuns(self.anchored, point, axes, surface.objective, surface.value, slope)
+        work = work_of(self.anchored.estimator) * runs.cost
+        largest = given or largest_traced(self.anchored.estimator)
+        n_runs = max(_N_REPEATS // axes.shape[1], _FEWEST_RUNS)
+        while True:
+            surface.clock.count(n_runs - len(runs.logliks))
+            self._seed = derive_seed(self._seed, 1)
+            runs.extend(self.n_particles, n_runs, self._seed, execution, surface.clock.count)
+            score, errors = runs.pooled()
+            error, spent = math.sqrt(np.mean(errors**2)), work * self.n_particles * n_runs
+            if not math.isfinite(error):
+                error = 1.0
+            cheap = spent * (error / _FINE_ERROR) ** 2 < _CHEAP_WORK
+            factor = min((error / (_FINE_ERROR if cheap else PLACE_ERROR)) ** 2, 16, max_work / spent)
+            if factor <= 1 or (self.n_particles >= largest and n_runs >= _MOST_RUNS):
+                return score - slope @ axes, error
+            if factor > 3 and self.n_particles < largest:  # Larger runs gain more than more runs.
+                self.n_particles = min(self.n_particles * 2 ** int(math.log2(factor)), largest)
+                runs.clear()
+            elif n_runs < _MOST_RUNS:
+                n_runs = min(math.ceil(1.2 * factor * n_runs), _MOST_RUNS)
+            else:
+                self.n_particles = min(2 * self.n_particles, largest)
+                runs.clear()
+
+    def _add(self, centre: FloatArray, axes: FloatArray, gap: FloatArray, bend: FloatArray) -> None:
+        """Add a slope, (k,), and a curvature, (k, k), along some axes to the surface."""
+        surface, to_axes = self.climb.surface, _to_axes(axes)
+        gradient, curvature = gap @ to_axes, to_axes.T @ bend @ to_axes
+        if (earlier := surface.correction) is not None:
+            gradient, curvature = gradient + earlier(centre)[1], curvature + earlier.curvature
+        limits = _TRUSTED * np.linalg.norm(self.climb.root, axis=1)
+        surface.correction = Correction(centre, gradient, curvature, limits)
+
+    def correct(self, curvature: Curvature) -> Curvature | None:
+        """Follow the exact score from a climb's end. Return None if the surface is no guide."""
+        climb, step, is_bent = self.climb, None, False
+        for _ in range(_MAX_ROUNDS):
+            centre, axes = climb.point, curvature.root
+            if curvature.failure is not None or not axes.size or climb.surface.exact:
+                return curvature
+            gap, error = self._gap(centre, axes, afresh=step is None or step @ step > 1)
+            if self.anchored is not None and self.anchored.exact:  # Its values now serve.
+                climb.surface.objective, climb.surface.correction = self.anchored, None
+                climb.point = centre.copy()
+                return climb.finish()
+            if error > _SLACK * PLACE_ERROR:
+                return None
+            bend = np.zeros((len(gap), len(gap)))
+            if step is not None and not is_bent:
+                # The last step should have made the gap zero, so what is left shows its bend.
+                excess = np.linalg.norm(gap) - 3 * error * math.sqrt(len(gap))
+                if is_bent := bool(excess > _LARGE_BEND * np.linalg.norm(step)):
+                    bend = np.array([gap - self._gap(centre + a / 2, axes, False)[0] for a in axes.T])
+                    bend += bend.T
+                    if np.linalg.eigvalsh(bend)[0] < -_POOR_BEND:
+                        return None
+            self._add(centre, axes, gap, bend)
+            if np.linalg.norm(gap) > STALE or bend.any():
+                climb.approach(closely=True)
+                curvature = climb.finish()
+            else:
+                climb.point = centre + axes @ gap
+            step = _to_axes(curvature.root) @ (climb.point - centre)
+            if _USUAL_BEND * (step @ step) < PLACE_ERROR / 2 + 4 * error**2 * len(gap):
+                return curvature._replace(warnings=(imprecise(error),) * (error > PLACE_ERROR))
         return None
-    # One axis alone would say too little of the noise.
-    seeds = [search.new_seeds(1)[0] for _ in range(max(2, 6 // size))]
-    gaps = function.by_particles(points, seeds, close=True) - smooth
-    return Quadratic.from_values(gaps, size, cross, False) if np.isfinite(gaps).all() else None
 
 
-def _precise_gap(search: NewtonSearch, root: FloatArray) -> tuple[Quadratic, float] | None:
-    """Return the gap's derivatives, with particles added as needed, and the length of its axes."""
-    function, length, cross = search.function, 1.0, False
-    while length >= _SHORTEST:
-        gap = _measure_gap(search, length * root, cross)
-        if gap is None:
-            length /= 2
-            continue
-        cheap = function.work(2 * gap.gradients.size) < _CHEAP_WORK
-        excess = pooled_error(gap.gradients) / length / (_FINE_ERROR if cheap else PLACE_ERROR)
-        doublings = min(math.ceil(math.log2(max(excess, 1.0)) / _RATE), 3)
-        if doublings and function.add_particles(2**doublings):
-            continue
-        bend = np.abs(np.diag(gap.curvatures.mean(axis=0))).max() - _CLEAR_BEND * gap.drop_error
-        if cross or bend < _LARGE_BEND * length**2:
-            return gap, length
-        cross = True
-    return None
-
-
-def _add_correction(search: NewtonSearch, axes: FloatArray, gap: Quadratic) -> FloatArray:
-    """Add a gap to the function. Return the matrix that puts a step in units of its axes."""
-    function, centre = search.function, search.point
+def _to_axes(axes: FloatArray) -> FloatArray:
+    """Return the matrix that puts a step in units of some axes, (p, k)."""
     scale = np.linalg.norm(axes, axis=1, keepdims=True)
     scale[scale == 0] = np.inf  # A coordinate that is held on its bound takes no correction.
-    to_axes = np.linalg.pinv(axes / scale) / scale.T
-    bends = gap.curvatures.mean(axis=0)
-    bends = np.where(np.abs(bends) > _CLEAR_BEND * gap.drop_error, bends, 0.0)
-    gradient, curvature = gap.gradients.mean(axis=0) @ to_axes, to_axes.T @ bends @ to_axes
-    if (earlier := function.correction) is not None:
-        gradient, curvature = gradient + earlier.gradient_at(centre), curvature + earlier.curvature
-    limits = _TRUSTED * np.linalg.norm(search.root, axis=1)
-    function.correction = Correction(centre, gradient, curvature, limits)
-    return to_axes
-
-
-def correct(search: NewtonSearch) -> tuple[str, ...] | None:
-    """Correct the smooth function of a search that is near its maximum, and follow that.
-
-    Return any warning, or None if the approximation is too poor to be corrected.
-    """
-    function = search.function
-    for _ in range(_MAX_ROUNDS):
-        centre, root = search.point, search.root
-        function.anchor_at(centre)
-        if function.objective.exact or not root.size:
-            return ()
-        if (measured := _precise_gap(search, root)) is None:
-            return None
-        gap, length = measured
-        error = pooled_error(gap.gradients) / length
-        if error > _SLACK * PLACE_ERROR or gap.principal()[0].min() < -_POOR_BEND * length**2:
-            return None
-        to_axes = _add_correction(search, length * root, gap)
-        search.point = centre + root @ gap.gradients.mean(axis=0).clip(-1, 1) / length
-        search.approach(confirm=False, closely=True)
-        if np.abs(to_axes @ (search.point - centre)).max() < _COVERED_STEP:
-            return (imprecise(error, gap.drop_error / length**2),) if error > PLACE_ERROR else ()
-    return None
+    return np.linalg.pinv(axes / scale) / scale.T

@@ -1,0 +1,79 @@
+"""Runs that estimate the score from their paths, by Fisher's identity."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sqmc.arguments import FloatArray
+from sqmc.compiler.calling import DENSITY, WEIGH
+from sqmc.filtering.genealogy import trace_paths
+from sqmc.filtering.solvers.plans import Plan
+from sqmc.filtering.twisting.adjoint import Differentiator
+from sqmc.filtering.twisting.expansions import Expander
+from sqmc.filtering.twisting.gaussian_fit import Settled
+from sqmc.filtering.twisting.newton_fit import expansion_of, refit
+from sqmc.filtering.twisting.refinement import Refined
+from sqmc.filtering.twisting.replay import replayed_score
+from sqmc.maths import ndtr, ndtri
+from sqmc.statespace.compilation.analysis.jumps import is_continuous
+from sqmc.statespace.compilation.analysis.path_density import path_gradient
+from sqmc.statespace.compilation.analysis.pullback import Pullback
+from sqmc.statespace.compilation.program import Program
+
+#: Any fit gives a valid replay, and one that has settled this far has about the least noise.
+_TOLERANCE = 0.1
+
+
+class Replay(NamedTuple):
+    """Replays paths through a Gaussian fit. Threads and other processes may share it."""
+
+    plan: Plan
+    #: The program with the fit's own placement of any diffuse start.
+    program: Program
+    links: NDArray[np.int64]
+    refined: Refined
+
+    def run(self, n_particles: int, seed: int) -> tuple[float, FloatArray]:
+        """Return a log-likelihood, and a score in the packed parameters.
+
+        The likelihood times the score is unbiased for the likelihood's own gradient.
+        """
+        paths = trace_paths(self.plan.new_run(n_particles, seed), self.plan.y, with_noise=True)
+        if (drawn := self.plan.proposal.placement) and (own := self.program.placement):
+            rows, normal = list(self.program.structure.diffuse), self.program.structure.normal_start
+            variates = (paths.noise[0, rows] if normal else ndtri(paths.noise[0, rows])).T
+            variates = ((drawn.centre + drawn.width * variates - own.centre) / own.width).T
+            paths.noise[0, rows] = variates if normal else ndtr(variates)
+        fit = Differentiator(Expander(self.program, self.plan.y, self.links), self.refined)
+        with np.errstate(all="ignore"):
+            return paths.loglik, replayed_score(fit, paths)
+
+
+class Fisher(NamedTuple):
+    """Differentiates the density of paths of whole numbers, with the method of `Replay`."""
+
+    plan: Plan
+
+    def run(self, n_particles: int, seed: int) -> tuple[float, FloatArray]:
+        program, y = self.plan.program, self.plan.y
+        paths = trace_paths(self.plan.new_run(n_particles, seed), y, with_noise=False)
+        return paths.loglik, path_gradient(program, y, paths.states, paths.weights).in_packed
+
+
+def scorer_of(plan: Plan, start: Any) -> Replay | Fisher | None:
+    """Return a way to score a plan's paths, given where any Gaussian fit nearby came to rest."""
+    program, structure = plan.program, plan.program.structure
+    if plan.name == "guided" or not program.compiles:
+        return None
+    if start is not None and is_continuous(program):
+        start = expansion_of(program, start) if isinstance(start, Settled) else start
+        expander, refined, *_ = refit(program, plan.y, start, _TOLERANCE)
+        Differentiator(expander, refined)  # It raises if there are no derivatives.
+        return None if refined.edged else Replay(plan, expander.program, expander.links, refined)
+    # A law of other numbers may have a support that moves with the parameters.
+    is_whole = program.facts and len(program.facts.whole) == structure.dimension
+    if is_whole and not (structure.simulator or structure.simulated_start):
+        Pullback(program, DENSITY), Pullback(program, WEIGH)
+        return Fisher(plan)
+    return None

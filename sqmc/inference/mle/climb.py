@@ -1,0 +1,258 @@
+"""Climbs a smooth function by its gradient, and takes the curvature from gradients too.
+
+The climb is SciPy's trust-region method with BFGS updates (Nocedal and Wright, 2006). It works in
+axes that are each one standard error long, so its steps and tolerances have no units.
+"""
+
+import contextlib
+import copy
+import math
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from sqmc.arguments import FloatArray
+from sqmc.inference.mle.climbers import (
+    BLOCKED,
+    NOT_QUADRATIC,
+    UNDETERMINED,
+    UNFINISHED,
+    Curvature,
+    failure,
+    without_coordinate,
+)
+from sqmc.inference.mle.surface import Surface
+from sqmc.inference.objective import Objective
+
+#: How many standard errors from the top an approach may end, a close one, and a whole search.
+_NEAR, _CLOSE, _AT_TOP = 0.2, 0.05, 0.01
+#: After a move of more standard errors than this, the curvature is measured again.
+STALE = 0.3
+#: The curvature is measured over this many standard errors, for an exact function and otherwise.
+_EXACT_PROBE, _PROBE = 0.01, 0.1
+#: Axes fit the curvature if it would change them by less than this factor.
+_FITTING = 4.0
+#: Slopes that are less symmetric than the first figure are measured on both sides. Past the second,
+#: a ridge leaves its tangent by many times its own width within a standard error.
+_SKEWED, _CURVED = 0.15, 1.0
+#: A longer step in a log or a logit could leap the maximum and land on the plateau beyond.
+_LONGEST_STEP = 3.0
+#: A coordinate with no bounds is undetermined once the others widen its error this many times.
+_MOST_INFLATION = 1e4
+#: Nothing is sought further from such a coordinate's value than this many times its size.
+_WIDEST = 1e15
+#: A plateau is searched in strides of this many reaches, up to so many, for a gain of this much.
+_STRIDE, _MOST_STRIDES, _PLATEAU_GAIN = 1.5, 28, 0.005
+_MAX_ROUNDS = 16
+
+
+class _ArrivedError(Exception):
+    """Ends SciPy's iterations."""
+
+
+class _Measured(NamedTuple):
+    """What one measurement of the curvature showed."""
+
+    #: Whether the axes fitted it, and how far the slopes were from symmetric.
+    fits: bool
+    asymmetry: float
+    #: Whether some probe was impossible.
+    blocked: bool
+
+
+class Climb:
+    """A `Climber` on a smooth surface."""
+
+    smooth = True
+
+    def __init__(self, surface: Surface, point: FloatArray, root: FloatArray | None = None) -> None:
+        self.surface, self.point, space = surface, point, surface.objective.space
+        self._is_scaled = root is not None
+        self.root = np.diag(space.first_steps(point)) if root is None else root
+        #: The longest change in each coordinate that is still local.
+        self._reach = space.reach(point)
+        if root is not None:
+            self._reach = np.maximum(self._reach, ~space.unitless * np.linalg.norm(root, axis=1))
+        #: The curvature along each axis. It is 1 unless the axis is convex or has been cut short.
+        self._curvatures = np.ones(self.root.shape[1])
+        self._here: tuple[FloatArray, object, float, FloatArray] | None = None
+
+    @property
+    def objective(self) -> Objective:
+        return self.surface.objective
+
+    def values(self, points: FloatArray, close: bool = False) -> FloatArray:
+        return np.array([[self.surface.value(point)] for point in points])
+
+    def held(self, index: int, value: float) -> Self:
+        other = copy.copy(self)
+        other.point, other.root = self.point.copy(), without_coordinate(self.root, index)
+        other.point[index], other._curvatures = value, np.ones(other.root.shape[1])
+        return other
+
+    def _slope(self) -> tuple[float, FloatArray]:
+        """Return the value and the gradient at the point, which are remembered."""
+        here = self._here
+        if not (here and here[0] is self.point and here[1] is self.surface.correction):
+            here = self.point, self.surface.correction, *self.surface.slope(self.point, True)
+        self._here = here
+        return here[2:]
+
+    def _move(self, point: FloatArray, value: float, gradient: FloatArray) -> None:
+        self.point, self._here = point, (point, self.surface.correction, value, gradient)
+        self.surface.clock.show(self.objective.space, point)
+
+    def _take_axes(self, curvature: FloatArray) -> FloatArray:
+        """Make each axis a standard error long, within reach. Return the new ones in the old."""
+        values, vectors = np.linalg.eigh(curvature)
+        change, free = vectors / np.sqrt(np.abs(values) + 1e-60), self.root.any(axis=1)
+        scaled = (self.root @ change / self._reach[:, None])[free]
+        if np.linalg.norm(scaled, 2) > UNDETERMINED:
+            _, lengths, mixing = np.linalg.svd(scaled, full_matrices=False)
+            change = change @ mixing.T * (UNDETERMINED / np.maximum(lengths, UNDETERMINED))
+        self.root, self._curvatures = self.root @ change, (curvature @ change * change).sum(axis=0)
+        return change
+
+    def _measure(self, both_sides: bool = False) -> _Measured:
+        """Measure the curvature by differences of gradients, and fit the axes to it."""
+        length, gradient = _EXACT_PROBE if self.surface.exact else _PROBE, self._slope()[1]
+        slopes, blocked = np.zeros(self.root.shape), False
+        self.surface.clock.expect(3 * self.root.shape[1] + 8)
+        for j, axis in enumerate(self.root.T):
+            found = []
+            for step in length * np.array([1, -1, 1e-2, -1e-2, 1e-4, -1e-4]):
+                value, other = self.surface.slope(self.point + step * axis)
+                found += [(gradient - other) / step] * (value > -math.inf)
+                blocked |= value == -math.inf
+                if found and (step < 0 or not both_sides):
+                    break
+            slopes[:, j] = np.mean(found, axis=0) if found else 0.0
+        space, free = self.objective.space, self.root.any(axis=1)
+        with contextlib.suppress(np.linalg.LinAlgError):
+            own = np.abs(np.diag(np.linalg.solve(self.root[free].T, slopes[free].T))) + 1e-300
+            widest = _WIDEST * np.maximum(np.abs(self.point[free]), 1.0)
+            reach = np.minimum(_MOST_INFLATION / UNDETERMINED / np.sqrt(own), widest)
+            self._reach = self._reach.copy()
+            self._reach[free] = np.where(space.unitless[free], 1.0, reach)
+        curvature = self.root.T @ slopes
+        change = self._take_axes((curvature + curvature.T) / 2)
+        factors = np.linalg.svd(change, compute_uv=False)
+        fits = bool(factors[0] < _FITTING and factors[-1] > 1 / _FITTING)
+        return _Measured(fits, float(np.abs(curvature - curvature.T).max()), blocked)
+
+    def _rescale(self) -> None:
+        """Move all the scales together, as far as that helps, for data in other units than theirs."""
+        space, (value, gradient) = self.objective.space, self._slope()
+        direction = space.scale_direction * self.root.any(axis=1)
+        step, start = 2 * np.sign(gradient @ direction) * direction, self.point
+        # Where the scales are even roughly right, the slope is at most about the number of values.
+        while step.any() and (higher := self.surface.value(self.point + step)) > value + 1:
+            self.point, value = self.point + step, higher
+        if self.point is not start:
+            self.root = np.diag(space.first_steps(self.point)) * self.root.any(axis=0)
+
+    def _iterate(self, distance: float) -> bool:
+        """Take quasi-Newton steps. Return whether the top seems to be within this distance."""
+        from scipy import optimize
+
+        start, root, size = self.point, self.root, self.root.shape[1]
+        updates = optimize.BFGS("damp_update", init_scale=1.0)
+        updates.initialize(size, "hess")
+        best, arrived = np.zeros(size), True
+
+        def loss(offset: FloatArray) -> tuple[float, FloatArray]:
+            nonlocal best
+            value, gradient = self._slope()
+            if (step := offset - best).any():
+                # An approximation's values and slopes disagree a little, so short steps may fail.
+                if step @ updates.dot(step) < (distance / 2) ** 2:
+                    raise _ArrivedError
+                if np.abs(root @ step / self._reach).max() > _LONGEST_STEP:
+                    return math.inf, step
+                higher, other = self.surface.slope(point := start + root @ offset, follow=True)
+                if not higher > value:
+                    return -higher, step
+                updates.update(step, (gradient - other) @ root)
+                self._move(point, value := higher, gradient := other)
+                best = offset
+            slope = gradient @ root
+            if slope @ np.linalg.solve(updates.get_matrix(), slope) < distance**2:
+                raise _ArrivedError
+            return -value, -slope
+
+        radius = max(float(np.linalg.norm(self._slope()[1] @ root)), 1.0)
+        options = dict(initial_trust_radius=radius, max_trust_radius=1e3 * radius, gtol=0.0)
+        with contextlib.suppress(_ArrivedError, np.linalg.LinAlgError):
+            options["maxiter"] = 24 + 2 * size
+            given = dict(jac=True, hess=lambda _: updates.get_matrix(), options=options)
+            optimize.minimize(loss, best, method="dogleg", **given)
+            arrived = False
+        self._take_axes(updates.get_matrix())
+        return arrived
+
+    def approach(self, closely: bool = False) -> bool:
+        if not self.root.size or self._slope()[0] == -math.inf:
+            return not self.root.size
+        if not self._is_scaled:
+            self._rescale()
+        for count in range(_MAX_ROUNDS):
+            if count or not self._is_scaled:
+                self._measure()
+                self._is_scaled = True
+            if self._iterate(_CLOSE if closely else _NEAR):
+                return True
+        return False
+
+    def _escapes(self, directions: FloatArray) -> bool:
+        """Look far along flat or convex directions, and move to any point that is higher."""
+        centre = self._slope()[0]
+        best, highest = self.point, centre + _PLATEAU_GAIN
+        for direction in (*directions.T, *-directions.T):
+            for count in range(1, _MOST_STRIDES):
+                value = self.surface.value(point := self.point + count * direction)
+                best, highest = (point, value) if value > highest else (best, highest)
+                if value < highest - 1:
+                    break
+        self.point, moved = best, best is not self.point
+        return moved
+
+    def _settle(self, axes: FloatArray) -> bool:
+        """Take Newton's steps by the gradient alone. Return whether they come to rest nearby."""
+        travelled = np.zeros(axes.shape[1])
+        for _ in range(_MAX_ROUNDS):
+            step = self._slope()[1] @ axes
+            if np.linalg.norm(travelled := travelled + step) > STALE * math.sqrt(max(len(step), 4) / 4):
+                return False
+            point = self.point + axes @ step
+            if np.abs(step).max(initial=0) < _AT_TOP:
+                self.point = point if self.objective.model_at(point) else self.point
+                return True
+            if (found := self.surface.slope(point, follow=True))[0] == -math.inf:
+                return False
+            self._move(point, *found)
+        return False
+
+    def finish(self) -> Curvature:
+        if not self.root.size:
+            return Curvature(None, self.root, self.root)
+        both_sides, reason = False, UNFINISHED
+        for _ in range(_MAX_ROUNDS if self._slope()[0] > -math.inf else 0):
+            self._here = self._here if self.surface.exact else None  # More passes refine the centre.
+            found, value = self._measure(both_sides), self._slope()[0]
+            reason = BLOCKED if found.blocked else UNFINISHED
+            if found.asymmetry > _CURVED and not found.blocked:
+                reason = NOT_QUADRATIC
+            determined = self._curvatures > 1 - 1e-6
+            if found.fits and found.asymmetry > _SKEWED and not both_sides:
+                both_sides = True
+            elif found.fits and self._settle(self.root[:, determined]):
+                strides = self.root[:, ~determined] * (_STRIDE / UNDETERMINED)
+                if self._escapes(strides):
+                    self.approach(closely=True)
+                elif found.asymmetry > _CURVED or (self._curvatures < -0.5).any():
+                    return failure(self.point, NOT_QUADRATIC)
+                else:
+                    return Curvature(None, self.root[:, determined], strides / _STRIDE)
+            elif self._iterate(_CLOSE) and found.blocked and self._slope()[0] < value + _PLATEAU_GAIN:
+                break
+        return failure(self.point, reason)
