@@ -78,7 +78,10 @@ def trace_paths(run: Run, y: FloatArray, with_noise: bool) -> Paths:
     structure, n_particles = run.evaluator.structure, run.cloud.weights.size
     states = np.empty((len(y), structure.dimension, n_particles))
     noise = np.zeros((len(y), structure.n_noise * with_noise, n_particles))
-    ancestors, summaries = np.empty((len(y), n_particles), np.uint32), run.new_summaries(len(y), False)
+    ancestors, summaries = (
+        np.empty((len(y), n_particles), np.uint32),
+        run.new_summaries(len(y), False),
+    )
     for steps in pieces(len(y), run.work):
         records = y, summaries, states, noise, ancestors, np.empty(n_particles)
         if (outcome := _advance(*run.arguments, steps, *records)) != step.FINISHED:
@@ -86,6 +89,8 @@ def trace_paths(run: Run, y: FloatArray, with_noise: bool) -> Paths:
     lineage, end = np.arange(n_particles), len(y)
     for time in [*np.flatnonzero((ancestors != lineage).any(axis=1))[::-1], 0]:
         if end < len(y):
-            states[time:end], noise[time:end] = (one[time:end, :, lineage] for one in (states, noise))
+            states[time:end], noise[time:end] = (
+                one[time:end, :, lineage] for one in (states, noise)
+            )
         lineage, end = ancestors[time, lineage], time
     return Paths(states, noise, run.weights, float(summaries[:, step.INCREMENT].sum()))

@@ -120,13 +120,17 @@ def plan(problem: Problem) -> Plan:
     return best._replace(reason=best.reason or reason, findings=findings, evidence=evidence)
 
 
-def anchor_at(chosen: Plan, requested: str, reuse: bool) -> Anchor:
-    """Return an anchor. With ``reuse``, a plan that took pilots will serve wherever it can."""
+def anchor_at(chosen: Plan, requested: str, reuse: bool, settled: Any = None) -> Anchor:
+    """Return an anchor. With ``reuse``, a plan that took pilots will serve wherever it can.
+
+    ``settled`` is where an approximation at the same parameters came to rest, if that is known.
+    """
     if chosen.exact:
         return Anchor(chosen)
     program, y = chosen.program, chosen.y
-    smooth = choose(Problem(program, y, Goal.APPROXIMATION, requested, anchor=Anchor()))
-    settled = smooth.start if smooth else None
+    if settled is None:
+        smooth = choose(Problem(program, y, Goal.APPROXIMATION, requested, anchor=Anchor()))
+        settled = smooth.start if smooth else None
     loss = attempt(ess_loss, program, y, chosen.proposal) if reuse and chosen.piloted else None
     if isinstance(loss, np.ndarray) and np.isfinite(loss).all():
         return Anchor(chosen, settled, loss)

@@ -2,15 +2,18 @@
 
 import dataclasses
 import math
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from sqmc.arguments import FloatArray
 from sqmc.filtering.planner import anchor_at, check_proposal, plan, plan_if_any
+from sqmc.filtering.probing import Declined, attempt
 from sqmc.filtering.run import check_run
 from sqmc.filtering.solvers.plans import Anchor, Plan
 from sqmc.filtering.solvers.problem import Goal, Problem
+from sqmc.filtering.solvers.scores import Fisher, Replay, scorer_of
 from sqmc.filtering.starts import FAR, start_warnings
 from sqmc.replication.running import Execution, usable_workers
 from sqmc.statespace.compilation.program import Program, check_covariates
@@ -25,6 +28,18 @@ def execution_for(
     if workers is None and not program.compiles:  # Threads would queue for the GIL.
         workers = 1
     return Execution(usable_workers(workers), executor, progress)
+
+
+class Smoothed(NamedTuple):
+    """The exact log-likelihood or a smooth approximation, at one parameter value."""
+
+    #: One for each unit. NaN means that there is none.
+    logliks: FloatArray
+    #: That of their sum in the program's packed parameters, or in coordinates once it is turned.
+    gradient: FloatArray | None
+    anchor: Any
+    exact: bool
+    program: Program | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -76,9 +91,9 @@ class Estimator:
         """
         return plan(self.problem(Goal.LIKELIHOOD, self._program_at(model, fresh), anchor, close))
 
-    def anchor_at(self, chosen: Any, reuse: bool) -> Anchor:
+    def anchor_at(self, chosen: Any, reuse: bool, near: Anchor | None = None) -> Anchor:
         """Return an anchor. With ``reuse``, a plan that took pilots will serve wherever it can."""
-        return anchor_at(chosen, self.requested, reuse)
+        return anchor_at(chosen, self.requested, reuse, near and near.settled)
 
     def approximation(self, model: Model, anchor: Anchor | None, close: bool = False) -> float:
         """Return a model's exact log-likelihood, or a smooth approximation, or else NaN."""
@@ -86,6 +101,22 @@ class Estimator:
             self.problem(Goal.APPROXIMATION, self._program_at(model), anchor, close)
         )
         return found.loglik if found else math.nan
+
+    def smoothed(self, model: Model, anchor: Anchor | None, sloped: bool) -> Smoothed:
+        """Return `approximation`, where the next one should start, and if ``sloped`` any gradient."""
+        program, goal = self._program_at(model), Goal.GRADIENT if sloped else Goal.APPROXIMATION
+        found = plan_if_any(self.problem(goal, program, anchor))
+        if found is None:
+            return Smoothed(np.array([math.nan]), None, anchor, False)
+        moved = Anchor(found) if found.exact else Anchor(None, found.start)
+        return Smoothed(np.array([found.loglik]), found.gradient, moved, found.exact, program)
+
+    def scorer(self, model: Model, anchor: Anchor, chosen: Any) -> Replay | Fisher | None:
+        """Return a way to estimate the score from paths, at or near an anchor and its plan."""
+        if model != chosen.program.model:
+            chosen = self.plan(model, anchor, close=True)
+        found = attempt(scorer_of, chosen, anchor.settled)
+        return None if isinstance(found, Declined) else found
 
     def approximated_from(self, model: Model, anchor: Anchor | None) -> Anchor:
         """Return an anchor, or move one, so that approximations start from this model's."""

@@ -1,5 +1,6 @@
 """The estimated log-likelihood in unconstrained coordinates, as `fit` and `pmmh` see it."""
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -10,12 +11,16 @@ import numpy as np
 
 from sqmc.arguments import FloatArray
 from sqmc.errors import ModelError, ModelIndexError
+from sqmc.inference.differences import Group
+from sqmc.inference.estimator import Smoothed
 from sqmc.inference.panels.estimator import AnyEstimator, AnyPlan
 from sqmc.inference.sizing import FIRST_SIZE, search_size
 from sqmc.inference.space import Space
 from sqmc.kernels.random_bits import derive_seed
 from sqmc.replication.running import Execution
+from sqmc.statespace.compilation.analysis.chain import Chain
 from sqmc.statespace.model import Model
+from sqmc.statespace.unit_models import per_unit_names
 from sqmc.wording import option
 
 #: A number of particles that suits a twisted run is far too few for the run that replaces it.
@@ -39,6 +44,8 @@ class Objective:
     #: Where plans start, and whether the points are so near it that checks can be spared.
     anchor: Any = None
     close: bool = False
+    #: The chain rule to the model's fields, once it has been made. Copies share it.
+    _chains: list[Chain] = dataclasses.field(default_factory=list)
 
     @property
     def exact(self) -> bool:
@@ -72,13 +79,14 @@ class Objective:
             raise ValueError(f"The search left the parameters that {owner} allows.")
         return model
 
-    def chosen_at(self, point: FloatArray) -> tuple[Self, tuple[str, ...]]:
+    def chosen_at(self, point: FloatArray, near: Any = None) -> tuple[Self, tuple[str, ...]]:
         """Return the objective anchored at a legal point, and the warnings of its proposal there.
 
-        The result depends on that point alone, and not on where this objective was anchored.
+        The result depends on that point alone, and not on where this objective was anchored. An
+        anchor that is ``near`` spares the approximation there a cold start.
         """
         chosen = self.estimator.plan(self.legal_model_at(point))
-        anchor = self.estimator.anchor_at(chosen, reuse=True)
+        anchor = self.estimator.anchor_at(chosen, True, near)
         return dataclasses.replace(self, chosen=chosen, anchor=anchor), chosen.warnings
 
     def approximated_from(self, model: Model, afresh: bool = False) -> Self:
@@ -91,6 +99,41 @@ class Objective:
         if (model := self.model_at(point)) is None:
             return -math.inf
         return self.estimator.approximation(model, self.anchor, self.close)
+
+    def smoothed(self, point: FloatArray, sloped: bool = False) -> Smoothed:
+        """Return what `approximation` does for each unit, and if ``sloped`` any gradient."""
+        found = Smoothed(np.array([-math.inf]), None, self.anchor, False)
+        with contextlib.suppress(OverflowError):
+            if (model := self.model_at(point)) is not None:
+                found = self.estimator.smoothed(model, self.anchor, sloped)
+        if found.gradient is None:
+            return found
+        try:
+            return found._replace(
+                gradient=self.in_coordinates(point, found.program, found.gradient)
+            )
+        except ValueError:  # The model refuses values a very small step away.
+            return found._replace(gradient=None)
+
+    def value_and_gradient(self, point: FloatArray) -> tuple[float, FloatArray | None]:
+        """Return `approximation` and its gradient, (p,), which is None if it has none."""
+        found = self.smoothed(point, sloped=True)
+        return float(found.logliks.sum()), found.gradient
+
+    def in_coordinates(self, point: FloatArray, program: Any, in_packed: FloatArray) -> FloatArray:
+        """Turn derivatives in a program's packed parameters, (..., n), into those at its point."""
+        if not self._chains:
+            self._chains.append(Chain(program, self.space.transforms))
+        return self.space.in_coordinates(point, program.model, self._chains[0](program, in_packed))
+
+    def coordinate_groups(self) -> list[Group]:
+        """Return the coordinates, with each entry of a panel's per-unit parameters as one group."""
+        groups, own = [], per_unit_names(self.estimator.model)
+        for name, part in self.space.slices.items():
+            n_units = self.space.transforms[name].shape[0] if name in own else 1
+            table = np.arange(part.start, part.stop).reshape(n_units, -1)
+            groups += [Group(column, name in own) for column in table.T]
+        return groups
 
     def plan_for(self, model: Model, n_particles: int) -> tuple[AnyPlan, int]:
         """Return the plan at a model's values, and the number of particles to run it with."""

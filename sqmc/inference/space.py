@@ -11,11 +11,14 @@ from sqmc.arguments import FloatArray
 from sqmc.inference.transforms import Interval, Matrix, Stationary, described
 from sqmc.statespace.model import Model, check_names
 from sqmc.statespace.parameters import declaration_of
+from sqmc.wording import option
 
 #: An unbounded parameter is told apart from an undetermined one up to this multiple of its size.
 _WIDEST = 1e4
 #: A central difference over this step in a log or a logit has a relative error near 1e-9.
 _DIFFERENCE = 1e-4
+#: A one-sided difference over this step has one near 1e-8.
+_TINY = 2.0**-26
 
 
 def entry_label(name: str, index: tuple[int, ...]) -> str:
@@ -116,7 +119,9 @@ class Space:
         self.in_matrix = np.array(
             [isinstance(one, Matrix) for one in transforms.values() for _ in one.indices]
         )
-        self._unitless = np.isfinite(self.low) | np.isfinite(self.high) | self.in_matrix
+        self.unitless = np.isfinite(self.low) | np.isfinite(self.high) | self.in_matrix
+        #: 1 for each coordinate that is the log of a positive number, and otherwise 0.
+        self.scale_direction = 1.0 * ((self.low == 0) & (self.high == np.inf))
 
     def describe(self) -> dict[str, dict[str, Any]]:
         """Return the transforms as plain data, for a stored result."""
@@ -131,6 +136,17 @@ class Space:
         """Return the coordinates of a model's values, (p,), not finite where they are outside."""
         parts = [one.unconstrain(getattr(model, name)) for name, one in self.transforms.items()]
         return np.concatenate(parts)
+
+    def checked_point(self, model: Model) -> FloatArray:
+        """Return the coordinates of a model's values, or raise if it has none."""
+        point = self.unconstrain(model)
+        for name, part in self.slices.items():
+            if not np.isfinite(point[part]).all():
+                raise ValueError(
+                    f"{name} starts on the edge of its range, as a zero variance or a singular "
+                    f"matrix does. Start it inside, or leave it out of {option('free')}."
+                )
+        return point
 
     def constrain(self, point: FloatArray) -> tuple[dict[str, Any], float]:
         """Return the parameters by name, and the log Jacobian."""
@@ -150,11 +166,42 @@ class Space:
     def slopes(self, point: FloatArray) -> FloatArray:
         """Return the derivatives of the entries (rows) in the coordinates (columns), (p, p)."""
         slopes = np.eye(len(point))
-        for j in np.flatnonzero(self._unitless):
+        for j in np.flatnonzero(self.unitless):
             step = _DIFFERENCE * slopes[:, j]
             change = self.entries(point + step) - self.entries(point - step)
             slopes[:, j] = change / (2 * _DIFFERENCE)
         return slopes
+
+    def in_coordinates(
+        self, point: FloatArray, model: Model, slopes: Mapping[str, Any]
+    ) -> FloatArray:
+        """Turn derivatives in each parameter, (..., *shape), into those in the coordinates."""
+        parts = []
+        for name, transform in self.transforms.items():
+            value, own = np.ravel(getattr(model, name)), point[self.slices[name]]
+            flat = np.reshape(
+                slopes[name],
+                (*np.shape(slopes[name])[: np.ndim(slopes[name]) - len(transform.shape)], -1),
+            )
+            if isinstance(transform, Interval):
+                inverse = 1 / (value - transform.low) + 1 / (transform.high - value)
+                parts.append(flat / np.where(inverse > 0, inverse, 1.0))
+            else:
+                moved = [transform.constrain(own + step)[0] for step in _TINY * np.eye(len(own))]
+                parts.append(flat @ (np.reshape(moved, (len(own), -1)) - value).T / _TINY)
+        return np.concatenate(parts, axis=-1)
+
+    def in_parameters(self, point: FloatArray, slopes: FloatArray) -> FloatArray:
+        """Turn derivatives in the coordinates, (..., p), into those in the distinct entries.
+
+        Two entries of a symmetric matrix that mirror each other share their joint derivative.
+        """
+        mirrored = [
+            isinstance(one, Matrix) and index[0] != index[1]
+            for one in self.transforms.values()
+            for index in one.indices
+        ]
+        return np.linalg.solve(self.slopes(point).T, slopes.T).T / np.where(mirrored, 2.0, 1.0)
 
     def by_parameter(self, entries: FloatArray) -> dict[str, Any]:
         """Return one number for each distinct entry, (p,), in the parameters' own shapes."""
@@ -170,8 +217,8 @@ class Space:
 
     def first_steps(self, point: FloatArray) -> FloatArray:
         """Return a guess at a small change in each coordinate, (p,)."""
-        return 0.1 * np.where(self._unitless | (point == 0), 1.0, np.abs(point))
+        return 0.1 * np.where(self.unitless | (point == 0), 1.0, np.abs(point))
 
     def reach(self, point: FloatArray) -> FloatArray:
         """Return the longest change in each coordinate that still counts as local, (p,)."""
-        return np.where(self._unitless, 1.0, _WIDEST * np.maximum(np.abs(point), 1.0))
+        return np.where(self.unitless, 1.0, _WIDEST * np.maximum(np.abs(point), 1.0))

@@ -109,6 +109,11 @@ def shared_model(model: Model) -> Model:
     return cast(Model, model._shared) if isinstance(model, PanelModel) else model
 
 
+def per_unit_names(model: Model) -> tuple[str, ...]:
+    """Return the parameters that have one value for each unit of a panel."""
+    return tuple(model._own) if isinstance(model, PanelModel) else ()
+
+
 def _constant(name: str, rows: Any) -> Any:
     if (rows != rows[0]).any():
         raise ValueError(

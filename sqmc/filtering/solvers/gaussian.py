@@ -22,6 +22,7 @@ from sqmc.filtering.twisting.gaussian_fit import (
 from sqmc.filtering.twisting.gaussian_fitters import ScalarFitter
 from sqmc.filtering.twisting.scalar_adjoint import scalar_gradient
 from sqmc.statespace.compilation.analysis.curvature import most_bent
+from sqmc.statespace.compilation.analysis.jumps import is_continuous
 from sqmc.statespace.placement import UnidentifiedError
 
 ONE_MODE = "the states' law has one mode and light tails"
@@ -83,8 +84,10 @@ class GaussianTwist(Solver):
     def _with_gradient(self, problem: Problem) -> Plan | Declined:
         """Serve a scalar state, whose passes are several times quicker than Newton's."""
         structure, warm = problem.program.structure, problem.settled
-        if why_not_gaussian(structure) or offset_size(structure) > 1 or problem.expansion:
+        if why_not_gaussian(structure) or problem.expansion:
             return Declined()
+        if offset_size(structure) > 1:
+            return Declined() if is_continuous(problem.program) else self._approximation(problem)
         for start in (warm, None) if warm else (None,):
             program, start = problem.widely_placed(start)
             found = attempt(approximate_closely, program, problem.y, start, *self.tolerances)

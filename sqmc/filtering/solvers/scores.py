@@ -11,8 +11,9 @@ from sqmc.filtering.genealogy import trace_paths
 from sqmc.filtering.solvers.plans import Plan
 from sqmc.filtering.twisting.adjoint import Differentiator
 from sqmc.filtering.twisting.expansions import Expander
+from sqmc.filtering.twisting.gaussian import offset_size
 from sqmc.filtering.twisting.gaussian_fit import Settled
-from sqmc.filtering.twisting.newton_fit import expansion_of, refit
+from sqmc.filtering.twisting.newton_fit import Expansion, expansion_of, refit
 from sqmc.filtering.twisting.refinement import Refined
 from sqmc.filtering.twisting.replay import replayed_score
 from sqmc.maths import ndtr, ndtri
@@ -66,8 +67,9 @@ def scorer_of(plan: Plan, start: Any) -> Replay | Fisher | None:
     program, structure = plan.program, plan.program.structure
     if plan.name == "guided" or not program.compiles:
         return None
-    if start is not None and is_continuous(program):
-        start = expansion_of(program, start) if isinstance(start, Settled) else start
+    if isinstance(start, Settled) and offset_size(structure) == 1:
+        start = expansion_of(program, start)
+    if isinstance(start, Expansion) and is_continuous(program):
         expander, refined, *_ = refit(program, plan.y, start, _TOLERANCE)
         Differentiator(expander, refined)  # It raises if there are no derivatives.
         return None if refined.edged else Replay(plan, expander.program, expander.links, refined)

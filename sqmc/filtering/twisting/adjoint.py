@@ -111,7 +111,9 @@ class Differentiator:
             in_roots -= psi @ whitened.mT
         return Adjoints(moments[1:], in_predictions, in_roots)
 
-    def _pull(self, pullback: Pullback, steps: slice, inputs: FloatArray, seeds: FloatArray) -> FloatArray:
+    def _pull(
+        self, pullback: Pullback, steps: slice, inputs: FloatArray, seeds: FloatArray
+    ) -> FloatArray:
         y, chosen = self.expander.y, np.arange(len(self.expander.y))[steps]
         if pullback is self.weigh and not (seen := ~np.isnan(y[steps]).all(axis=1)).all():
             chosen, inputs, seeds = chosen[seen], inputs[seen], seeds[seen]
@@ -141,7 +143,9 @@ class Differentiator:
         total = np.zeros(expander.program.parameters.size)
         for steps in self._runs_of_steps(n_rows * seeds.shape[2]):
             inputs = np.zeros((len(sd[steps]), n_rows, seeds.shape[2]))
-            inputs[:, :size] = parents[steps, :, None] + sd[steps, :, None] * np.eye(size, seeds.shape[2])
+            inputs[:, :size] = parents[steps, :, None] + sd[steps, :, None] * np.eye(
+                size, seeds.shape[2]
+            )
             inputs[:, :size][:, self.is_logged] = np.exp(inputs[:, :size][:, self.is_logged])
             noise = inputs[:, 2 * size + 1 :]
             noise[:] = path.noise[steps, :, None]

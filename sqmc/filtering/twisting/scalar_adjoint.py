@@ -24,12 +24,19 @@ def scalar_gradient(program: Program, y: FloatArray, table: FloatArray) -> Float
     centre, sd, slope, curvature, noise = table.T[[CENTRE, SD, SLOPE, CURVATURE, NOISE], :, None]
     is_logged, n_nodes = any(program.structure.log_scale or ()), len(_PLACES)
     nodes = centre + sd * _PLACES
-    nodes, observed = np.exp(nodes) if is_logged else nodes, np.flatnonzero(~np.isnan(y).all(axis=1))
+    nodes, observed = (
+        np.exp(nodes) if is_logged else nodes,
+        np.flatnonzero(~np.isnan(y).all(axis=1)),
+    )
     inputs = np.repeat(nodes[observed, None], 2, axis=1)
     seeds = np.broadcast_to(_WEIGHTS, (len(observed), 1, n_nodes))
     total = Pullback(program, WEIGH)(observed, inputs, seeds, y, with_rows=False).in_packed
     # Each parent's node is moved twice: with no noise, and with one standard deviation of it.
-    move, steps, inputs = Pullback(program, MOVE), np.arange(len(y)), np.zeros((len(y), 4, 2, n_nodes))
+    move, steps, inputs = (
+        Pullback(program, MOVE),
+        np.arange(len(y)),
+        np.zeros((len(y), 4, 2, n_nodes)),
+    )
     inputs[1:, 0], inputs[:, 3, 1] = nodes[:-1, None], 1.0
     inputs = inputs.reshape(len(y), 4, -1)
     moved = move(steps, inputs, inputs[:, :1]).results[:, 0]
@@ -37,5 +44,7 @@ def scalar_gradient(program: Program, y: FloatArray, table: FloatArray) -> Float
     precision = 1 + curvature * noise**2
     in_mean = (slope - curvature * (means - centre)) / precision
     in_sd = noise * (in_mean**2 - curvature / precision)
-    seeds = np.hstack([(in_mean - in_sd) * _WEIGHTS, in_sd * _WEIGHTS]) / (moved if is_logged else 1)
+    seeds = np.hstack([(in_mean - in_sd) * _WEIGHTS, in_sd * _WEIGHTS]) / (
+        moved if is_logged else 1
+    )
     return total + move(steps, inputs, seeds[:, None], with_rows=False).in_packed

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from sqmc.arguments import FloatArray
 from sqmc.inference.mle.bounds import Bound
-from sqmc.inference.mle.refinement import Curvature
+from sqmc.inference.mle.climbers import Curvature
 from sqmc.inference.objective import Objective
 from sqmc.inference.panels.estimator import checked_estimator
 from sqmc.inference.space import Space
@@ -37,6 +37,9 @@ def entry_covariance(
 
     It is J R R' J', for the entries' slopes J and the root R of the coordinates' covariance.
     """
+    if curvature.failure is not None and curvature.root.size:
+        root = space.slopes(point) @ curvature.root
+        return root @ root.T, [f"{curvature.failure} The standard errors are only approximate."]
     if curvature.failure is not None:
         unknown = np.full((len(point), len(point)), np.nan)
         return unknown, [f"{curvature.failure} No standard errors are given."]

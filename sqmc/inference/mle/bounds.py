@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sqmc.arguments import FloatArray
-from sqmc.inference.mle.newton import NewtonSearch
-from sqmc.inference.mle.stencil import pooled_error
+from sqmc.inference.mle.climbers import UNDETERMINED, Climber, pooled_error
 
 #: A coordinate with a smaller standard error than this is nowhere near a bound.
 _WELL_DETERMINED = 0.4
@@ -24,12 +23,11 @@ _WEAK_GAIN = 0.125
 _EQUAL = 1e-3
 #: A walk away from a bound takes steps of 1, so many at a time and so many in all.
 _STRIDES, _MOST_STRIDES = 6, 60
-_N_REPLICATES = 6
 #: The fall at an end is the cut-off to this share, if smooth and if noisy, in so many tries.
 _END_TOLERANCE, _NOISY_END_TOLERANCE, _MOST_TRIES = 0.01, 0.15, 6
 #: The profile is also seen this far inside its end. One of these is near any maximum that it has.
 _INSIDE = math.log(4), math.log(16), math.log(64)
-_PROFILE_ROUNDS, _PROFILE_DROP, _N_POLISHES = 8, 0.25, 3
+_N_POLISHES = 3
 
 
 class Bound(NamedTuple):
@@ -46,13 +44,9 @@ class Bound(NamedTuple):
     inside: bool = False
 
 
-def _gains(
-    search: NewtonSearch, points: FloatArray, close: bool = False
-) -> tuple[FloatArray, float]:
+def _gains(search: Climber, points: FloatArray, close: bool = False) -> tuple[FloatArray, float]:
     """Return how much higher some points are than the search's own, and the allowance for noise."""
-    values = search.function(
-        np.vstack([search.point, points]), search.new_seeds(_N_REPLICATES), close
-    )
+    values = search.values(np.vstack([search.point, points]), close)
     with np.errstate(invalid="ignore"):
         gains = values[1:] - values[0]
     level = np.abs(gains).max(axis=1) < 1
@@ -61,13 +55,13 @@ def _gains(
     )
 
 
-def _along(search: NewtonSearch, index: int, steps: FloatArray) -> FloatArray:
+def _along(search: Climber, index: int, steps: FloatArray) -> FloatArray:
     points = np.tile(search.point, (len(steps), 1))
     points[:, index] += steps
     return points
 
 
-def _walk_inwards(search: NewtonSearch, index: int, sign: int, cutoff: float) -> Bound | None:
+def _walk_inwards(search: Climber, index: int, sign: int, cutoff: float) -> Bound | None:
     """Return the bound, if the log-likelihood falls away from it."""
     gains = np.zeros(1)
     while gains[-1] > -cutoff and len(gains) < _MOST_STRIDES:
@@ -82,28 +76,36 @@ def _walk_inwards(search: NewtonSearch, index: int, sign: int, cutoff: float) ->
 
 
 def hold_bound(
-    search: NewtonSearch, skipped: Collection[int], cutoff: float, profiled: bool
-) -> tuple[NewtonSearch, Bound] | None:
+    search: Climber, skipped: Collection[int], cutoff: float, profiled: bool
+) -> tuple[Climber, Bound] | None:
     """Return a search with one more coordinate held on its bound, if any is highest there.
 
     With ``profiled``, the others are maximised there first, which finds a bound at a ridge's end.
     """
-    space, errors = search.function.space, np.linalg.norm(search.root, axis=1)
-    bounded = (np.isfinite(space.low) | np.isfinite(space.high)) & ~space.in_matrix
-    for index in np.flatnonzero(bounded & (errors > _WELL_DETERMINED)).tolist():
+    space, errors = search.objective.space, np.linalg.norm(search.root, axis=1)
+    # A coordinate with no bounds may have a plateau too, as the log of a mean of zeros has.
+    is_weak = errors > np.where(space.unitless, _WELL_DETERMINED, UNDETERMINED)
+    for index in np.flatnonzero(is_weak & ~space.in_matrix).tolist():
         for sign in () if index in skipped else (-1, 1):
+            # Most sides are ruled out by a point so near that its value is quickly found.
+            nearby = _along(search, index, np.array([sign * 2 * errors[index]]))
+            (gain,), noise = (0.0,), 0.0
+            if not profiled:
+                (gain,), noise = _gains(search, nearby, close=not search.smooth)
+            if -math.inf < gain < -_WEAK_GAIN - noise:
+                continue
             # Nearer than rounding, a bound of 1 is no longer told from its neighbours.
             two_sided = np.isfinite([space.low[index], space.high[index]]).all()
             room = 2 * _FAR - sign * search.point[index] if two_sided else math.inf
-            steps = sign * min(_FAR, max(room, 0.0)) * np.array([2 / 3, 1.0])
+            far = _FAR if space.unitless[index] else max(_FAR, 4 * errors[index])
+            steps = sign * min(far, max(room, 0.0)) * np.array([2 / 3, 1.0])
             held = search.held(index, search.point[index] + steps[-1])
             if profiled:
-                held.resize(_PROFILE_DROP)
-                held.approach(_PROFILE_ROUNDS, confirm=False, closely=True)
+                held.approach(closely=True)
             # On a plateau the same proposal still serves, and elsewhere a low value is the answer.
             probes = _along(held, index, steps - steps[-1])
-            (near, far), noise = _gains(search, probes, close=not search.function.smooth)
-            if not (far > -_WEAK_GAIN - noise and abs(far - near) < _WEAK_GAIN + noise):
+            (near, last), noise = _gains(search, probes, close=not search.smooth)
+            if not (last > -_WEAK_GAIN - noise and abs(last - near) < _WEAK_GAIN + noise):
                 continue
             if (
                 bound := _walk_inwards(held if profiled else search, index, sign, cutoff)
@@ -122,23 +124,22 @@ class OneSided(NamedTuple):
     stands: bool
 
 
-def profile_from(search: NewtonSearch, bound: Bound, cutoff: float) -> OneSided:
+def profile_from(search: Climber, bound: Bound, cutoff: float) -> OneSided:
     """Find where the profile of a held coordinate falls to the cut-off."""
     seen: list[tuple[float, FloatArray]] = []
     noise = 0.0
 
-    def fall_at(value: float, start: NewtonSearch) -> tuple[float, NewtonSearch]:
+    def fall_at(value: float, start: Climber) -> tuple[float, Climber]:
         nonlocal noise
         inner = start.held(bound.coordinate, value)
-        inner.resize(max(inner.drop, _PROFILE_DROP))
-        inner.approach(_PROFILE_ROUNDS, confirm=False, closely=inner.function.smooth)
+        inner.approach(closely=True)
         (gain,), own_noise = _gains(search, inner.point[None])
         seen.append((gain, inner.point))
         noise = max(noise, own_noise)
         return -gain, inner
 
     # Near a bound the fall grows as a power, from 1 to 2, of the distance from it.
-    tolerance = _END_TOLERANCE if search.function.smooth else _NOISY_END_TOLERANCE
+    tolerance = _END_TOLERANCE if search.smooth else _NOISY_END_TOLERANCE
     end, power, inner = bound.end, 1.5, search
     last_end, last_excess = end, 0.0
     for _ in range(_MOST_TRIES):
@@ -165,7 +166,7 @@ def profile_from(search: NewtonSearch, bound: Bound, cutoff: float) -> OneSided:
             break
         fall_at(last_end - bound.sign * math.log(-slope / (2 * bend)), search)
     gain, better = max(seen, key=lambda pair: pair[0])
-    on_ridge = search.function.smooth and np.abs(inside).max() < _EQUAL and math.isfinite(end)
+    on_ridge = search.smooth and np.abs(inside).max() < _EQUAL and math.isfinite(end)
     stands = gain < _WEAK_GAIN + noise and not on_ridge
     inside_bound = gain > _EQUAL + noise
     highest = gain if inside_bound else 0.0

@@ -44,6 +44,8 @@ _WIDEST = 1e15
 #: A plateau is searched in strides of this many reaches, up to so many, for a gain of this much.
 _STRIDE, _MOST_STRIDES, _PLATEAU_GAIN = 1.5, 28, 0.005
 _MAX_ROUNDS = 16
+#: Keeps a sum of curvatures positive definite after rounding.
+_JITTER = 1e-14
 
 
 class _ArrivedError(Exception):
@@ -67,7 +69,7 @@ class Climb:
 
     def __init__(self, surface: Surface, point: FloatArray, root: FloatArray | None = None) -> None:
         self.surface, self.point, space = surface, point, surface.objective.space
-        self._is_scaled = root is not None
+        self.has_curvature = root is not None
         self.root = np.diag(space.first_steps(point)) if root is None else root
         #: The longest change in each coordinate that is still local.
         self._reach = space.reach(point)
@@ -81,6 +83,11 @@ class Climb:
     def objective(self) -> Objective:
         return self.surface.objective
 
+    @property
+    def value(self) -> float:
+        """The latest value that it has seen at its own point."""
+        return self._here[2] if self._here else math.nan
+
     def values(self, points: FloatArray, close: bool = False) -> FloatArray:
         return np.array([[self.surface.value(point)] for point in points])
 
@@ -90,7 +97,7 @@ class Climb:
         other.point[index], other._curvatures = value, np.ones(other.root.shape[1])
         return other
 
-    def _slope(self) -> tuple[float, FloatArray]:
+    def slope(self) -> tuple[float, FloatArray]:
         """Return the value and the gradient at the point, which are remembered."""
         here = self._here
         if not (here and here[0] is self.point and here[1] is self.surface.correction):
@@ -105,17 +112,20 @@ class Climb:
     def _take_axes(self, curvature: FloatArray) -> FloatArray:
         """Make each axis a standard error long, within reach. Return the new ones in the old."""
         values, vectors = np.linalg.eigh(curvature)
-        change, free = vectors / np.sqrt(np.abs(values) + 1e-60), self.root.any(axis=1)
-        scaled = (self.root @ change / self._reach[:, None])[free]
-        if np.linalg.norm(scaled, 2) > UNDETERMINED:
-            _, lengths, mixing = np.linalg.svd(scaled, full_matrices=False)
-            change = change @ mixing.T * (UNDETERMINED / np.maximum(lengths, UNDETERMINED))
+        scaled = self.root / (UNDETERMINED * self._reach[:, None])
+        both = (vectors * np.abs(values)) @ vectors.T + scaled.T @ scaled
+        whitening = np.linalg.inv(
+            np.linalg.cholesky(both + _JITTER * np.trace(both) * np.eye(len(both)))
+        ).T
+        # Along each new axis, this share of the whole is the curvature's, and the rest the reach's.
+        shares, vectors = np.linalg.eigh(whitening.T @ curvature @ whitening)
+        change = whitening @ vectors / np.sqrt(np.maximum(np.abs(shares), 1 - np.abs(shares)))
         self.root, self._curvatures = self.root @ change, (curvature @ change * change).sum(axis=0)
         return change
 
     def _measure(self, both_sides: bool = False) -> _Measured:
         """Measure the curvature by differences of gradients, and fit the axes to it."""
-        length, gradient = _EXACT_PROBE if self.surface.exact else _PROBE, self._slope()[1]
+        length, gradient = _EXACT_PROBE if self.surface.exact else _PROBE, self.slope()[1]
         slopes, blocked = np.zeros(self.root.shape), False
         self.surface.clock.expect(3 * self.root.shape[1] + 8)
         for j, axis in enumerate(self.root.T):
@@ -142,7 +152,7 @@ class Climb:
 
     def _rescale(self) -> None:
         """Move all the scales together, as far as that helps, for data in other units than theirs."""
-        space, (value, gradient) = self.objective.space, self._slope()
+        space, (value, gradient) = self.objective.space, self.slope()
         direction = space.scale_direction * self.root.any(axis=1)
         step, start = 2 * np.sign(gradient @ direction) * direction, self.point
         # Where the scales are even roughly right, the slope is at most about the number of values.
@@ -162,7 +172,7 @@ class Climb:
 
         def loss(offset: FloatArray) -> tuple[float, FloatArray]:
             nonlocal best
-            value, gradient = self._slope()
+            value, gradient = self.slope()
             if (step := offset - best).any():
                 # An approximation's values and slopes disagree a little, so short steps may fail.
                 if step @ updates.dot(step) < (distance / 2) ** 2:
@@ -180,7 +190,7 @@ class Climb:
                 raise _ArrivedError
             return -value, -slope
 
-        radius = max(float(np.linalg.norm(self._slope()[1] @ root)), 1.0)
+        radius = max(float(np.linalg.norm(self.slope()[1] @ root)), 1.0)
         options = dict(initial_trust_radius=radius, max_trust_radius=1e3 * radius, gtol=0.0)
         with contextlib.suppress(_ArrivedError, np.linalg.LinAlgError):
             options["maxiter"] = 24 + 2 * size
@@ -191,21 +201,21 @@ class Climb:
         return arrived
 
     def approach(self, closely: bool = False) -> bool:
-        if not self.root.size or self._slope()[0] == -math.inf:
+        if not self.root.size or self.slope()[0] == -math.inf:
             return not self.root.size
-        if not self._is_scaled:
+        if not self.has_curvature:
             self._rescale()
         for count in range(_MAX_ROUNDS):
-            if count or not self._is_scaled:
+            if count or not self.has_curvature:
                 self._measure()
-                self._is_scaled = True
+                self.has_curvature = True
             if self._iterate(_CLOSE if closely else _NEAR):
                 return True
         return False
 
     def _escapes(self, directions: FloatArray) -> bool:
         """Look far along flat or convex directions, and move to any point that is higher."""
-        centre = self._slope()[0]
+        centre = self.slope()[0]
         best, highest = self.point, centre + _PLATEAU_GAIN
         for direction in (*directions.T, *-directions.T):
             for count in range(1, _MOST_STRIDES):
@@ -220,8 +230,10 @@ class Climb:
         """Take Newton's steps by the gradient alone. Return whether they come to rest nearby."""
         travelled = np.zeros(axes.shape[1])
         for _ in range(_MAX_ROUNDS):
-            step = self._slope()[1] @ axes
-            if np.linalg.norm(travelled := travelled + step) > STALE * math.sqrt(max(len(step), 4) / 4):
+            step = self.slope()[1] @ axes
+            if np.linalg.norm(travelled := travelled + step) > STALE * math.sqrt(
+                max(len(step), 4) / 4
+            ):
                 return False
             point = self.point + axes @ step
             if np.abs(step).max(initial=0) < _AT_TOP:
@@ -236,9 +248,11 @@ class Climb:
         if not self.root.size:
             return Curvature(None, self.root, self.root)
         both_sides, reason = False, UNFINISHED
-        for _ in range(_MAX_ROUNDS if self._slope()[0] > -math.inf else 0):
-            self._here = self._here if self.surface.exact else None  # More passes refine the centre.
-            found, value = self._measure(both_sides), self._slope()[0]
+        for _ in range(_MAX_ROUNDS if self.slope()[0] > -math.inf else 0):
+            self._here = (
+                self._here if self.surface.exact else None
+            )  # More passes refine the centre.
+            found, value = self._measure(both_sides), self.slope()[0]
             reason = BLOCKED if found.blocked else UNFINISHED
             if found.asymmetry > _CURVED and not found.blocked:
                 reason = NOT_QUADRATIC
@@ -253,6 +267,8 @@ class Climb:
                     return failure(self.point, NOT_QUADRATIC)
                 else:
                     return Curvature(None, self.root[:, determined], strides / _STRIDE)
-            elif self._iterate(_CLOSE) and found.blocked and self._slope()[0] < value + _PLATEAU_GAIN:
+            elif (
+                self._iterate(_CLOSE) and found.blocked and self.slope()[0] < value + _PLATEAU_GAIN
+            ):
                 break
         return failure(self.point, reason)

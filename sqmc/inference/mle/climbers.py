@@ -96,7 +96,9 @@ def pooled_error(replicates: FloatArray) -> float:
 
 def imprecise(place_error: float, curvature_error: float = 0.0) -> str:
     """Say how much Monte Carlo error a limit on particles has left."""
-    further = f", and the standard errors of up to {curvature_error / 2:.0%}" * (curvature_error > 0)
+    further = f", and the standard errors of up to {curvature_error / 2:.0%}" * (
+        curvature_error > 0
+    )
     return (
         f"The estimates have Monte Carlo errors of up to {place_error:.2f} standard errors{further}. "
         f"For less, raise {option('n_particles')} or {option('max_work')}."

@@ -35,45 +35,61 @@ _TRUSTED = 3.0
 
 
 class Effort(NamedTuple):
-    """What a correction may spend."""
+    """What a search may spend on particles."""
 
     execution: Execution
     #: The user's number of particles, if any, and the most random numbers in one batch of runs.
     n_particles: int | None
     max_work: float
+    #: A limit on the particles of a search that need only be rough.
+    max_particles: int | None = None
 
 
 class Corrector:
-    """Corrects one climb. It keeps the latest plan, and the size of its runs."""
+    """Corrects climbs. It keeps the latest plan, and the size of its runs."""
 
-    def __init__(self, climb: Climb, effort: Effort, seed: int) -> None:
-        self.climb, self.effort, self._seed = climb, effort, seed
+    climb: Climb
+
+    def __init__(self, effort: Effort, seed: int) -> None:
+        self.effort, self._seed = effort, seed
         self.n_particles = effort.n_particles or _FIRST_PARTICLES
         #: The objective with the latest plan as its anchor.
         self.anchored: Objective | None = None
+        self._anchor = np.empty(0)
 
-    def _gap(self, point: FloatArray, axes: FloatArray, afresh: bool) -> tuple[FloatArray, float]:
+    def anchored_near(self, point: FloatArray) -> Objective | None:
+        """Return the objective with the latest plan, if that was made within a standard error."""
+        if self.anchored is None or not self.climb.root.size:
+            return None
+        offset, free = point - self._anchor, self.climb.root.any(axis=1)
+        is_near = np.linalg.norm(_to_axes(self.climb.root) @ offset) < 1 and not offset[~free].any()
+        return self.anchored if is_near else None
+
+    def _gap(self, point: FloatArray, axes: FloatArray) -> tuple[FloatArray, float]:
         """Return the exact score less the surface's slope along some axes, (k,), and its error."""
-        surface, (execution, given, max_work) = self.climb.surface, self.effort
+        surface, (execution, given, max_work, _) = self.climb.surface, self.effort
         slope = surface.slope(point, follow=True)[1]
-        if afresh or self.anchored is None:
+        if self.anchored is None or not self.anchored_near(point):
             self.anchored = surface.objective.chosen_at(point, surface.objective.anchor)[0]
+            self._anchor = point
         if self.anchored.exact:
             return np.zeros(axes.shape[1]), 0.0
-        runs = ScoreRuns(self.anchored, point, axes, surface.objective, surface.value, slope)
+        runs = ScoreRuns(self.anchored, point, axes, (surface.value, slope))
         work = work_of(self.anchored.estimator) * runs.cost
         largest = given or largest_traced(self.anchored.estimator)
         n_runs = max(_N_REPEATS // axes.shape[1], _FEWEST_RUNS)
         while True:
-            surface.clock.count(n_runs - len(runs.logliks))
+            surface.clock.count(runs.cost * (n_runs - len(runs.logliks)))
             self._seed = derive_seed(self._seed, 1)
-            runs.extend(self.n_particles, n_runs, self._seed, execution, surface.clock.count)
+            runs.extend(self.n_particles, n_runs, self._seed, execution)
             score, errors = runs.pooled()
             error, spent = math.sqrt(np.mean(errors**2)), work * self.n_particles * n_runs
             if not math.isfinite(error):
                 error = 1.0
             cheap = spent * (error / _FINE_ERROR) ** 2 < _CHEAP_WORK
-            factor = min((error / (_FINE_ERROR if cheap else PLACE_ERROR)) ** 2, 16, max_work / spent)
+            factor = min(
+                (error / (_FINE_ERROR if cheap else PLACE_ERROR)) ** 2, 16, max_work / spent
+            )
             if factor <= 1 or (self.n_particles >= largest and n_runs >= _MOST_RUNS):
                 return score - slope @ axes, error
             if factor > 3 and self.n_particles < largest:  # Larger runs gain more than more runs.
@@ -94,14 +110,14 @@ class Corrector:
         limits = _TRUSTED * np.linalg.norm(self.climb.root, axis=1)
         surface.correction = Correction(centre, gradient, curvature, limits)
 
-    def correct(self, curvature: Curvature) -> Curvature | None:
+    def correct(self, climb: Climb, curvature: Curvature) -> Curvature | None:
         """Follow the exact score from a climb's end. Return None if the surface is no guide."""
-        climb, step, is_bent = self.climb, None, False
+        self.climb, step, is_bent = climb, None, False
         for _ in range(_MAX_ROUNDS):
             centre, axes = climb.point, curvature.root
             if curvature.failure is not None or not axes.size or climb.surface.exact:
                 return curvature
-            gap, error = self._gap(centre, axes, afresh=step is None or step @ step > 1)
+            gap, error = self._gap(centre, axes)
             if self.anchored is not None and self.anchored.exact:  # Its values now serve.
                 climb.surface.objective, climb.surface.correction = self.anchored, None
                 climb.point = centre.copy()
@@ -113,7 +129,7 @@ class Corrector:
                 # The last step should have made the gap zero, so what is left shows its bend.
                 excess = np.linalg.norm(gap) - 3 * error * math.sqrt(len(gap))
                 if is_bent := bool(excess > _LARGE_BEND * np.linalg.norm(step)):
-                    bend = np.array([gap - self._gap(centre + a / 2, axes, False)[0] for a in axes.T])
+                    bend = np.array([gap - self._gap(centre + a / 2, axes)[0] for a in axes.T])
                     bend += bend.T
                     if np.linalg.eigvalsh(bend)[0] < -_POOR_BEND:
                         return None

@@ -1,7 +1,6 @@
 """Maximum likelihood."""
 
 import contextlib
-import dataclasses
 import math
 import time
 from collections.abc import Iterable
@@ -20,9 +19,10 @@ from sqmc.inference.mle.account import (
     reached_entries,
     unbounded_warnings,
 )
-from sqmc.inference.mle.function import OutOfTimeError, SearchFunction
+from sqmc.inference.mle.climbers import UNFINISHED, Curvature, failure
+from sqmc.inference.mle.clock import Clock, OutOfTimeError
+from sqmc.inference.mle.correction import Effort
 from sqmc.inference.mle.profiles import FitState, cutoff_at, profile_start
-from sqmc.inference.mle.refinement import Curvature, count_replicates
 from sqmc.inference.mle.result import FitResult
 from sqmc.inference.mle.search import Search
 from sqmc.inference.mle.starts import (
@@ -32,10 +32,10 @@ from sqmc.inference.mle.starts import (
     starting_points,
     with_suggested_values,
 )
-from sqmc.inference.mle.stencil import stencil
+from sqmc.inference.mle.surface import Surface
 from sqmc.inference.objective import ImpossibleStartError, Objective
 from sqmc.inference.panels.estimator import checked_estimator
-from sqmc.inference.sizing import FIRST_SIZE, MAX_WORK, largest_size
+from sqmc.inference.sizing import MAX_WORK
 from sqmc.inference.space import Space, free_names, transform_of
 from sqmc.kernels.random_bits import derive_seed
 from sqmc.replication.running import new_bar
@@ -46,56 +46,79 @@ from sqmc.statespace.placement import conditioned_on
 
 #: Runs for the log-likelihood at the estimates, after a noisy search and after a corrected one.
 _FINAL_RUNS, _FEWER_FINAL_RUNS = 16, 8
-#: Ample for the longest steps to cross any plausible range. More means that there is no maximum.
-_MAX_ROUNDS = 80
+#: The search may take this share of the time allowed, and the final runs have the rest.
+_SEARCH_SHARE = 0.9
+#: A fit is compared with its start by particles if its approximation is out by this much of its gain.
+_DOUBTFUL_SHARE = 0.5
 
 
-def _search_from(
-    points: list[FloatArray], function: SearchFunction, fixed: bool, cutoff: float, seed: int
-) -> tuple[list[End], Curvature]:
+def _search_from(searches: list[Search], cutoff: float) -> tuple[list[End], Curvature]:
     """Approach a maximum from each start that is possible, and go on to the highest."""
-    searches: list[Search] = []
-    errors: list[Exception] = []
-    ends = []
+    begun, ends, errors = list[Search](), list[End](), list[Exception]()
     try:
-        for number, point in enumerate(points):
-            if function.objective.model_at(point) is None:
-                continue
-            own = dataclasses.replace(function)
-            searches.append(Search(own, point, derive_seed(seed, number), fixed))
+        for search in searches:
+            begun.append(search)
             try:
-                searches[-1].approach(_MAX_ROUNDS, confirm=False)
+                search.approach()
             except ModelIndexError:
                 raise
             except (ImpossibleStartError, ModelError) as error:
                 errors.append(error)
-                searches.pop()
-        if not searches:
+                begun.pop()
+        if not begun:
             raise errors[0]
-        ends = distinct_ends(searches)
+        ends = distinct_ends(begun)
         return ends, ends[0].search.finish(cutoff)
-    except OutOfTimeError:
-        for search in searches:
-            search.function.deadline = math.inf
-        ends = ends or distinct_ends(searches)
-        return ends, ends[0].search.out_of_time()
+    except (OutOfTimeError, ArithmeticError, ValueError) as error:
+        if isinstance(error, ModelIndexError) or not (ends or isinstance(error, OutOfTimeError)):
+            raise
+        searches[0].surface.clock.deadline = math.inf
+        ends = ends or distinct_ends(begun)
+        return ends, ends[0].search.stopped(None if isinstance(error, OutOfTimeError) else error)
 
 
-def _final_loglik(search: Search, level: float, seed: int) -> LikelihoodEstimate:
-    """Return the log-likelihood where a search ended, from fresh runs and a fresh proposal."""
-    function = search.function
-    model = function.objective.legal_model_at(search.newton.point)
-    plan = function.objective.estimator.plan(model)
-    n_runs = _FINAL_RUNS if function.correction is None else _FEWER_FINAL_RUNS
-    replicates = plan.replicate(function.n_particles, n_runs, seed, function.execution)
-    return pool(plan, replicates, level)
+def _loglik_at(search: Search, point: FloatArray, level: float, seed: int) -> LikelihoodEstimate:
+    """Return the log-likelihood from fresh runs, with the correction's proposal if that is near."""
+    objective = search.corrector.anchored_near(point)
+    estimator, model = (
+        search.surface.objective.estimator,
+        search.surface.objective.legal_model_at(point),
+    )
+    plan = estimator.plan(model, objective and objective.anchor)
+    n_runs = _FEWER_FINAL_RUNS if search.climber.smooth else _FINAL_RUNS
+    return pool(
+        plan, plan.replicate(search.n_particles, n_runs, seed, search.effort.execution), level
+    )
+
+
+def _no_worse_than_start(
+    search: Search, curvature: Curvature, level: float, seed: int
+) -> tuple[Curvature, LikelihoodEstimate]:
+    """Return the account and log-likelihood of a search's end, or of its start if that is higher."""
+    try:
+        end = _loglik_at(search, search.point, level, seed)
+    except ModelError:
+        end = None
+    gain, value = search.smooth_gain()
+    if end and (
+        search.point is search.start
+        or search.surface.exact
+        or abs(end.value - value) < _DOUBTFUL_SHARE * gain + 1
+    ):
+        return curvature, end
+    start = _loglik_at(search, search.start, level, seed)
+    if end and not start.low > end.high and end.value > -math.inf:
+        return curvature, end
+    search.climber.point, search.bounds = search.start, []
+    reason = "It found nothing better than its start, which is returned."
+    return failure(search.start, f"{curvature.failure or UNFINISHED} {reason}"), start
 
 
 def _maxima(ends: list[End], space: Space, loglik: float) -> tuple[dict[str, Any], ...]:
     return tuple(
         {
             "loglik": end.loglik if position else loglik,
-            "params": space.constrain(end.search.newton.point)[0],
+            "params": space.constrain(end.search.point)[0],
             "n_starts": end.n_starts,
         }
         for position, end in enumerate(ends)
@@ -163,7 +186,7 @@ def fit(
     """
     level = check_level(level)
     max_work = check_positive("max_work", max_work)
-    deadline = time.monotonic() + check_positive("max_seconds", max_seconds)
+    clock = Clock(time.monotonic() + _SEARCH_SHARE * check_positive("max_seconds", max_seconds))
     seed = draw_seed(rng)
     given_size = 1 if n_particles is None else n_particles
     estimator = checked_estimator(model, y, given_size, method, proposal)
@@ -174,35 +197,26 @@ def fit(
 
     suggested = with_suggested_values(model, space, estimator.suggested_values())
     points = starting_points(suggested, space, starts, derive_seed(seed, 0))
-    fixed = n_particles is not None
-    n_axes = len(points[0])
-    n_runs = count_replicates(n_axes) * len(stencil(n_axes, cross=True, halves=True))
-    largest = (
-        int(given_size) if fixed else largest_size(estimator, n_runs, max_work, FIRST_SIZE // 2)
-    )
-    function = SearchFunction(Objective(estimator, space), execution, largest, largest)
-    with new_bar(0) if progress else contextlib.nullcontext() as bar:
-        function.deadline, function.bar = deadline, bar
-        ends, curvature = _search_from(
-            points, function, fixed, cutoff_at(level), derive_seed(seed, 1)
-        )
-        function.expect(0)
+    objective, effort = Objective(estimator, space), Effort(execution, n_particles, max_work)
+    with new_bar(0) if progress else contextlib.nullcontext() as clock.bar:
+        searches = [
+            Search(Surface(objective, clock), effort, point, derive_seed(seed, 1, number))
+            for number, point in enumerate(points)
+            if objective.model_at(point) is not None
+        ]
+        ends, curvature = _search_from(searches, cutoff_at(level))
+        clock.expect(0)
 
-    search = ends[0].search
-    function, point = search.function, search.newton.point
+    search, clock.deadline, clock.bar = ends[0].search, math.inf, None
+    spikes = unbounded_warnings(search.climber.objective, search.point) if curvature.failure else []
+    curvature, estimate = _no_worse_than_start(search, curvature, level, derive_seed(seed, 2))
+    point, correction = search.point, search.surface.correction
     covariance, failures = entry_covariance(space, point, curvature, search.bounds)
-    if curvature.failure is not None:
-        failures = unbounded_warnings(function.objective, point) + failures
-    try:
-        estimate = _final_loglik(search, level, derive_seed(seed, 2))
-    except ModelError as error:
-        if not failures:
-            raise
-        raise ValueError(f"{' '.join(failures)} Where it ended, the model fails.") from error
-    fitted = function.objective.legal_model_at(point)
+    failures = spikes + failures
+    fitted = objective.legal_model_at(point)
     conflicts = [] if curvature.failure else estimator.start_warnings(fitted)
     warnings = warn([*conflicts, *failures, *curvature.warnings, *estimate.warnings])
-    start, root = profile_start(search.newton, search.bounds)
+    start, root = profile_start(search.climber, search.bounds)
     return FitResult(
         model=fitted,
         params={name: getattr(fitted, name) for name in space.transforms},
@@ -212,7 +226,7 @@ def fit(
         loglik=estimate,
         converged=not failures,
         level=level,
-        n_particles=function.n_particles,
+        n_particles=search.n_particles,
         warnings=(*label_warnings(model, y), *warnings),
         on_bound={} if curvature.failure else one_sided_intervals(space, point, search.bounds),
         maxima=_maxima(ends, space, estimate.value),
@@ -223,13 +237,13 @@ def fit(
             transforms=space.describe(),
             method=method,
             requested=proposal,
-            proposal=function.objective.proposal,
+            proposal=estimate.proposal,
             point=point,
             start=start,
             reached=reached_entries(space, curvature, search.bounds, cutoff_at(level)),
             root=root,
-            correction=None if function.correction is None else tuple(function.correction),
-            n_particles=function.n_particles,
+            correction=correction and tuple(correction),
+            n_particles=search.n_particles,
             seed=derive_seed(seed, 3),
         ),
     )

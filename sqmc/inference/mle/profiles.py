@@ -14,10 +14,15 @@ from sqmc.errors import warn
 from sqmc.filtering.replicates import log_mean
 from sqmc.inference.estimator import execution_for
 from sqmc.inference.mle.bounds import Bound
-from sqmc.inference.mle.function import Correction, SearchFunction
-from sqmc.inference.mle.newton import NewtonSearch
-from sqmc.inference.objective import Objective
+from sqmc.inference.mle.climb import Climb
+from sqmc.inference.mle.climbers import Climber
+from sqmc.inference.mle.clock import Clock
+from sqmc.inference.mle.correction import Effort
+from sqmc.inference.mle.stencil_climber import by_particles
+from sqmc.inference.mle.surface import Correction, Surface
+from sqmc.inference.objective import Objective, ParallelObjective
 from sqmc.inference.panels.estimator import checked_estimator
+from sqmc.inference.sizing import MAX_WORK
 from sqmc.inference.space import Space
 from sqmc.inference.transforms import Interval
 from sqmc.kernels.random_bits import derive_seed
@@ -31,8 +36,8 @@ from sqmc.wording import option
 
 #: The runs behind each value of the profile.
 _REPLICATES = 8
-#: The most values tried on each side, and the most rounds of the search at each.
-_MAX_STEPS, _MAX_ROUNDS = 16, 30
+#: The most values tried on each side.
+_MAX_STEPS = 16
 #: A Monte Carlo error or a rise above the fit larger than this earns a warning.
 _TOLERANCE = 0.1
 # Distances are in the root of twice the fall from the maximum, which is standard errors for a
@@ -71,7 +76,7 @@ class FitState(TypedDict):
     seed: int
 
 
-def profile_start(search: NewtonSearch, bounds: list[Bound]) -> tuple[FloatArray, FloatArray]:
+def profile_start(search: Climber, bounds: list[Bound]) -> tuple[FloatArray, FloatArray]:
     """Return the ``start`` and ``root`` of a `FitState`."""
     start, root = search.point.copy(), search.root
     for index, sign, end, *_ in bounds:
@@ -150,25 +155,23 @@ class _Knot(NamedTuple):
 class _Profiler:
     """Maximises over all the coordinates but one."""
 
-    def __init__(self, fit: FitState, index: int, function: SearchFunction) -> None:
-        self.index = index
-        self.function = function
+    def __init__(self, fit: FitState, index: int, whole: Climber, runs: ParallelObjective) -> None:
+        self.index, self._whole, self._runs, self._size = index, whole, runs, fit["n_particles"]
         # With covariance R R' and r this coordinate's row of R, its standard error is |r| and the
         # others' regression on it is R r / |r|^2.
         root = fit["root"]
         self.error = float(np.linalg.norm(root[index]))
         self._trend = root @ root[index] / self.error**2
-        self._whole = NewtonSearch(function, fit["point"], root / 2, derive_seed(fit["seed"], 1))
         self._seeds = [derive_seed(fit["seed"], 0, i) for i in range(_REPLICATES)]
 
     def knot(self, near: FloatArray, held: float) -> _Knot:
         """Return the profile where the coordinate is ``held``, starting from a nearby point."""
         guesses = np.array([near, near + self._trend * (held - near[self.index])])
         guesses[:, self.index] = held
-        self._whole.point = guesses[self.function(guesses, self._seeds[:2]).mean(axis=1).argmax()]
+        self._whole.point = guesses[self._whole.values(guesses).mean(axis=1).argmax()]
         search = self._whole.held(self.index, held)
-        converged = search.approach(_MAX_ROUNDS)
-        loglik, stderr = log_mean(self.function.by_particles(search.point[None], self._seeds)[0])
+        converged = search.approach(closely=True)
+        loglik, stderr = log_mean(self._runs(search.point[None], self._size, self._seeds)[0])
         if loglik == -math.inf:
             return _Knot(search.point, loglik, 0.0, True)
         return _Knot(search.point, loglik, stderr, converged)
@@ -264,14 +267,18 @@ def trace_profile(
     )
     execution = execution_for(estimator.program, workers, executor)
     size, start = fit["n_particles"], fit.get("start", fit["point"])
-    function = SearchFunction(Objective(estimator, space), execution, size, size)
-    function.try_smooth(start)
-    function.anchor_at(start)
-    if correction := fit.get("correction"):
-        function.correction = Correction(*correction)
-    function.smooth &= bool(correction or function.objective.exact)
-    with new_bar(0) if progress else contextlib.nullcontext() as function.bar:
-        profiler = _Profiler(fit, index, function)
+    objective = Objective(estimator, space)
+    surface, anchored = Surface(objective, Clock()), objective.chosen_at(start)[0]
+    if anchored.exact:
+        surface.objective = anchored
+    elif correction := fit.get("correction"):
+        surface.correction = Correction(*correction)
+    whole: Climber = Climb(surface, start, fit["root"])
+    if not ((anchored.exact or surface.correction) and surface.slope(start, True)[0] > -math.inf):
+        effort, seed = Effort(execution, size, MAX_WORK), derive_seed(fit["seed"], 1)
+        whole = by_particles(surface, effort, start, seed, fit["root"])
+    with new_bar(0) if progress else contextlib.nullcontext() as surface.clock.bar:
+        profiler = _Profiler(fit, index, whole, ParallelObjective(anchored, execution))
         centre = profiler.knot(start, start[index])
         knots = [centre]
         for sign in (-1, 1):

@@ -6,6 +6,15 @@ import numpy as np
 
 from sqmc.arguments import FloatArray
 from sqmc.filtering.replicates import MAX_SD
+from sqmc.inference.mle.climbers import (
+    BLOCKED,
+    NOT_QUADRATIC,
+    PLACE_ERROR,
+    UNFINISHED,
+    Curvature,
+    failure,
+    imprecise,
+)
 from sqmc.inference.mle.newton import Measurement, NewtonSearch
 from sqmc.inference.mle.stencil import Quadratic, pooled_error
 from sqmc.wording import option
@@ -15,7 +24,7 @@ _MAX_ROUNDS = 24
 #: Impossible stencils after which an edge gets the blame, and after which the search stops.
 _EDGE_SUSPECTED, _MAX_BLOCKED = 2, 6
 #: The Monte Carlo error allowed in the maximum's place, in standard errors, and in its curvature.
-PLACE_ERROR, _CURVATURE_ERROR = 0.04, 0.12
+_CURVATURE_ERROR = 0.12
 #: Four times the particles would not remove an error this many times too large.
 _FAR_OFF = 4.0
 #: A stencil of this many random numbers takes seconds, and twice those errors will then do.
@@ -44,19 +53,6 @@ _N_REPEATS = 16
 #: A drop this many times its error gives the curvature to 8%.
 _DROP_TO_ERROR = 12
 
-_NOT_QUADRATIC = (
-    "The log-likelihood is not quadratic near its maximum, as on a curved ridge or at a kink. "
-    "Some parameters may not be identified: fix one, or look at their profiles."
-)
-_BLOCKED = (
-    "The search stopped beside parameters that the model refuses, or at which the likelihood is "
-    "zero or NaN. The maximum may lie on that edge. Declare it with sqmc.param(bounds=...)."
-)
-UNFINISHED = (
-    "The search did not settle on a maximum. The likelihood may be unbounded or have a ridge. "
-    "Try other starting values, or fewer free parameters."
-)
-
 
 def _too_noisy(n_particles: int) -> str:
     return (
@@ -66,36 +62,11 @@ def _too_noisy(n_particles: int) -> str:
     )
 
 
-def imprecise(place_error: float, curvature_error: float) -> str:
-    return (
-        f"The estimates have Monte Carlo errors of up to {place_error:.2f} standard errors, and "
-        f"the standard errors of up to {curvature_error / 2:.0%}. For less, raise "
-        f"{option('n_particles')} or {option('max_work')}."
-    )
-
-
-class Curvature(NamedTuple):
-    """The shape of the log-likelihood where a search ended."""
-
-    #: Why nothing can be said, or None.
-    failure: str | None
-    #: (p, k): steps of one standard error, in the directions that the data determine.
-    root: FloatArray
-    #: (p, p - k): long steps in the other directions.
-    flat: FloatArray
-    warnings: tuple[str, ...] = ()
-
-
 class _Width(NamedTuple):
     """The drop of a stencil's axes, and the relative error of the curvature that they gave."""
 
     drop: float
     error: float
-
-
-def failure(search: NewtonSearch, reason: str) -> Curvature:
-    nothing = np.empty((len(search.point), 0))
-    return Curvature(reason, nothing, nothing)
 
 
 def _split_directions(search: NewtonSearch, quadratic: Quadratic) -> tuple[FloatArray, FloatArray]:
@@ -148,7 +119,7 @@ def refine(search: NewtonSearch) -> Curvature:
     negligible = _NEGLIGIBLE_STEP if function.smooth else _NOISY_NEGLIGIBLE_STEP
     for count in range(_MAX_ROUNDS):
         if n_repeated > _MOST_REPEATED:
-            return failure(search, _too_noisy(function.n_particles))
+            return failure(search.point, _too_noisy(function.n_particles))
         measured = search.measure(n_replicates, halves=True)
         n_repeated += n_repeated > 0
         if measured is None:
@@ -202,7 +173,7 @@ def refine(search: NewtonSearch) -> Curvature:
             if function.add_particles(16 if excess > _FAR_OFF else 4):
                 continue
             if n_repeated or quadratic.sd > 2 * MAX_SD:
-                return failure(search, _too_noisy(function.n_particles))
+                return failure(search.point, _too_noisy(function.n_particles))
             n_replicates, n_repeated = 4 * n_replicates, 1
             most_drop = most_drop if most_drop < _MOST_DROP else _WIDEST_DROP
             search.resize(min(_DROP_TO_ERROR * quadratic.drop_error, most_drop))
@@ -210,9 +181,9 @@ def refine(search: NewtonSearch) -> Curvature:
             if _is_too_wide(search, axes, quadratic):
                 most_drop = last_drop / (4 if function.smooth else 2.5)
                 if most_drop < (_KINK_DROP if function.smooth else _NOISY_KINK_DROP):
-                    return failure(search, _NOT_QUADRATIC)
+                    return failure(search.point, NOT_QUADRATIC)
                 search.resize(most_drop)
             elif distance < negligible + 3 * place_error:
                 warnings = (imprecise(place_error, curvature_error),) if excess > allowed else ()
                 return Curvature(None, axes @ unit_steps, flat, warnings)
-    return failure(search, _BLOCKED if n_blocked > _EDGE_SUSPECTED else UNFINISHED)
+    return failure(search.point, BLOCKED if n_blocked > _EDGE_SUSPECTED else UNFINISHED)

@@ -1,6 +1,7 @@
 """A whole search for a maximum: the approach, bounds, the curvature, and the correction."""
 
-import contextlib
+import dataclasses
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,28 +9,28 @@ import numpy as np
 
 from sqmc.arguments import FloatArray
 from sqmc.errors import ModelError
+from sqmc.filtering.replicates import log_mean
 from sqmc.inference.mle.account import unbounded_warnings
 from sqmc.inference.mle.bounds import Bound, hold_bound, profile_from
-from sqmc.inference.mle.correction import correct
-from sqmc.inference.mle.function import SearchFunction
-from sqmc.inference.mle.newton import NewtonSearch
-from sqmc.inference.mle.refinement import UNFINISHED, Curvature, count_replicates, failure, refine
-from sqmc.inference.mle.stencil import stencil
-from sqmc.inference.objective import Objective
+from sqmc.inference.mle.climb import Climb
+from sqmc.inference.mle.climbers import UNFINISHED, Climber, Curvature, failure
+from sqmc.inference.mle.clock import Clock
+from sqmc.inference.mle.correction import Corrector, Effort
+from sqmc.inference.mle.stencil_climber import by_particles
+from sqmc.inference.mle.surface import Surface
+from sqmc.inference.objective import Objective, ParallelObjective
 from sqmc.kernels.random_bits import derive_seed
 from sqmc.replication.running import Execution
 from sqmc.wording import option
 
-#: A search with no approximation at its start looks for one again after this many rounds.
-_FIRST_ROUNDS = 4
-#: Enough for a sampler, which only needs to start within its target.
-_ROUGH_ROUNDS, _ROUGH_PARTICLES = 30, 1024
-#: The particles of the first runs that correct an approximation.
-_CORRECTING_PARTICLES = 64
+#: Enough for a sampler, which only needs to start within its target, or to rank two points.
+_ROUGH_PARTICLES, _ROUGH_WORK, _RANKING_RUNS = 1024, 1e7, 4
 #: How often bounds may be taken up or released.
-_MAX_CHANGES = 4
+_MAX_CHANGES = 5
 #: Keeps the covariance along a ridge positive definite after rounding.
 _JITTER = 1e-12
+#: At an edge, an axis ends where the function has fallen by about this much.
+_EDGE_FALL = 3
 _OUT_OF_TIME = (
     "The search ran out of time, and these are the best values that it had found. Start again "
     "from them, or raise {}."
@@ -47,122 +48,148 @@ class Maximum(NamedTuple):
 
 
 class Search:
-    """Takes one starting point to a maximum."""
+    """Takes one starting point to a maximum: by a smooth surface if it can, or else by particles."""
 
-    def __init__(self, function: SearchFunction, start: FloatArray, seed: int, fixed: bool) -> None:
-        self.function, self._seed, self._fixed = function, seed, fixed
-        self.newton = self._newton_at(start, 0)
+    def __init__(self, surface: Surface, effort: Effort, start: FloatArray, seed: int) -> None:
+        self.surface, self.effort, self.start, self._seed = surface, effort, start, seed
+        self.climber: Climber = Climb(surface, start)
+        self.corrector = Corrector(effort, derive_seed(seed, 0))
         self.bounds: list[Bound] = []
-        self.arrived = False
+        self.arrived, self._first_value = False, math.nan
 
-    def _newton_at(self, point: FloatArray, label: int) -> NewtonSearch:
-        axes = np.diag(self.function.space.first_steps(point))
-        return NewtonSearch(self.function, point, axes, derive_seed(self._seed, label))
+    @property
+    def point(self) -> FloatArray:
+        return self.climber.point
 
-    def _use_particles(self) -> None:
-        function, point = self.function, self.newton.point
-        function.smooth, function.correction = False, None
-        function.anchor_at(point)
-        largest, seed = function.max_particles, derive_seed(self._seed, 1)
-        function.n_particles = function.objective.first_size(point, largest, seed, self._fixed)
+    @property
+    def n_particles(self) -> int:
+        """The size of the runs with which the search has ended."""
+        return getattr(self.climber, "n_particles", self.corrector.n_particles)
 
-    def _is_misled(self, start: FloatArray) -> bool:
-        """Whether an approximation that is known to be doubtful has led to a worse place."""
-        function = self.function
-        function.anchor_at(self.newton.point)
-        if not function.objective.piloted:
-            return False
-        ends = function.by_particles(np.array([start, self.newton.point]), self.newton.new_seeds(2))
-        return not ends[1].max() > ends[0].min() - 1
+    def _restart(self, point: FloatArray, smooth: bool) -> None:
+        self._seed, self.bounds, surface = derive_seed(self._seed, 1), [], self.surface
+        if smooth:
+            self.climber = Climb(surface, point)
+        else:
+            surface.correction = None
+            self.climber = by_particles(surface, self.effort, point, self._seed)
 
-    def approach(self, max_rounds: int, confirm: bool) -> None:
-        """Go to within about a standard error of a maximum, by smooth values if there are any."""
-        function, start = self.function, self.newton.point
-        size = len(start)
-        function.expect(12 * (2 * size + 2) + 3 * len(stencil(size, cross=True, halves=True)))
-        if not self._fixed:
-            function.n_particles = min(_CORRECTING_PARTICLES, function.max_particles)
-        if not function.try_smooth(start):
-            self._use_particles()
-            self.arrived = self.newton.approach(_FIRST_ROUNDS, confirm)
-            start = self.newton.point
-            function.try_smooth(start)
-        if function.smooth:
-            self.arrived = self.newton.approach(max_rounds, confirm)
-            if not (self.arrived or function.has_failed) or self._has_run_away():
+    def ranked(self, points: FloatArray) -> FloatArray:
+        """Return log-likelihoods at points, (n, p), from a few runs, as (n, runs)."""
+        objective = dataclasses.replace(self.surface.objective, anchor=None, chosen=None)
+        evaluate = ParallelObjective(objective, self.effort.execution, self.surface.log_prior)
+        seeds = [derive_seed(0, i) for i in range(_RANKING_RUNS)]
+        return evaluate(points, self.effort.n_particles or _ROUGH_PARTICLES // 4, seeds)
+
+    def approach(self) -> None:
+        """Go to within about a standard error of a maximum."""
+        self.surface.clock.expect(4 * len(self.start) + 30)
+        assert isinstance(self.climber, Climb)
+        self._first_value = self.climber.slope()[0]
+        if self._first_value > -math.inf:
+            self.arrived = self.climber.approach()
+            if self.arrived or not self.surface.has_failed or self._has_run_away():
                 return
-            with contextlib.suppress(ModelError, OverflowError):
-                if self.arrived and not self._is_misled(start):
-                    return
-            self.newton, self.arrived = self._newton_at(start, 2), False
-            self._use_particles()
-        self.arrived = self.arrived or self.newton.approach(max_rounds, confirm)
+        self._restart(self._better_of_both_ends(), smooth=False)
+        self.arrived = self.climber.approach()
+
+    def _better_of_both_ends(self) -> FloatArray:
+        """Return the point, unless an approximation has led to a worse one than the start."""
+        if self.point is self.start:
+            return self.start
+        before, after = (
+            log_mean(runs)[0] for runs in self.ranked(np.array([self.start, self.point]))
+        )
+        return self.point if after > before else self.start
 
     def _curvature(self) -> Curvature:
-        function, n_axes = self.function, max(self.newton.axes.shape[1], 1)
-        n_points = len(stencil(n_axes, cross=True, halves=True))
-        function.expect(2 * n_points * (1 if function.smooth else count_replicates(n_axes)))
-        if function.smooth:
-            self.newton.approach(confirm=False, closely=True)
-            near = self.newton.point
-            if (warnings := correct(self.newton)) is not None:
-                curvature = refine(self.newton)
-                if curvature.failure is None or not function.has_failed:
-                    return curvature._replace(warnings=warnings)
-            self.newton.point = near
-            self._use_particles()
-            self.newton.approach()
-        return refine(self.newton)
+        curvature = self.climber.finish()
+        if not isinstance(self.climber, Climb) or self.surface.exact:
+            return curvature
+        try:
+            corrected = self.corrector.correct(self.climber, curvature)
+        except (ModelError, OverflowError):
+            corrected = None
+        if corrected and (corrected.failure is None or not self.surface.has_failed):
+            return corrected
+        self._restart(self._better_of_both_ends(), smooth=False)
+        self.climber.approach()
+        return self.climber.finish()
 
     def _has_run_away(self) -> bool:
         """Whether the search was still climbing a spike of density on tied data."""
-        objective, point = self.function.objective, self.newton.point
-        return not self.arrived and bool(unbounded_warnings(objective, point))
+        return not self.arrived and bool(unbounded_warnings(self.climber.objective, self.point))
 
     def _hold_bounds(self, skipped: set[int], cutoff: float, profiled: bool = False) -> bool:
         count = len(self.bounds)
-        while (found := hold_bound(self.newton, skipped, cutoff, profiled)) is not None:
-            self.newton, bound = found
+        while (found := hold_bound(self.climber, skipped, cutoff, profiled)) is not None:
+            self.climber, bound = found
             self.bounds.append(bound)
-            self.newton.approach(confirm=False)
+            self.climber.approach()
         return len(self.bounds) > count
 
     def _release_bounds(self, cutoff: float) -> set[int]:
         """Give each bound its interval. If one does not stand, free them all, and return it."""
         for position, bound in enumerate(self.bounds):
-            profile = profile_from(self.newton, bound, cutoff)
+            profile = profile_from(self.climber, bound, cutoff)
             self.bounds[position] = profile.bound
             if profile.better is not None:
-                self.newton.point = profile.better
+                self.climber.point = profile.better
             if not profile.stands:
-                self.newton, self.bounds = (
-                    self._newton_at(self.newton.point, 3 + bound.coordinate),
-                    [],
-                )
-                self.newton.approach(confirm=False)
+                self._restart(self.point, self.climber.smooth)
+                self.climber.approach()
                 return {bound.coordinate}
         return set()
 
     def finish(self, cutoff: float) -> Curvature:
         """Go on to the maximum itself. Intervals at bounds end where the profile falls this far."""
         if self._has_run_away():
-            return failure(self.newton, UNFINISHED)
+            return failure(self.point, UNFINISHED)
         inside: set[int] = set()
-        self._hold_bounds(inside, cutoff)
         for _ in range(_MAX_CHANGES):
-            curvature = self._curvature()
-            unclear = curvature.failure is not None or curvature.flat.size
-            if unclear and self._hold_bounds(inside, cutoff, profiled=self.function.smooth):
+            self._hold_bounds(inside, cutoff)
+            errors, curvature = np.linalg.norm(self.climber.root, axis=1), self._curvature()
+            unclear = curvature.failure is not None or curvature.flat.size > 0
+            # A coordinate that was tried with about the error that it still has is not tried again.
+            tried = np.flatnonzero(np.linalg.norm(self.climber.root, axis=1) < 2 * errors)
+            skipped = inside if unclear else inside | set(tried.tolist())
+            if self._hold_bounds(skipped, cutoff, profiled=unclear and self.climber.smooth):
                 continue
             if curvature.failure is not None or not (freed := self._release_bounds(cutoff)):
                 return curvature
             inside |= freed
-            self._hold_bounds(inside, cutoff)
-        return failure(self.newton, UNFINISHED)
+        return failure(self.point, UNFINISHED)
 
-    def out_of_time(self) -> Curvature:
-        """Return the account of a search that `OutOfTimeError` has stopped."""
-        return failure(self.newton, _OUT_OF_TIME.format(option("max_seconds")))
+    def smooth_gain(self) -> tuple[float, float]:
+        """Return how far a smooth surface has risen from the start, and its value; or else NaN."""
+        if not isinstance(self.climber, Climb):
+            return math.nan, math.nan
+        return self.climber.value - self._first_value, self.climber.value
+
+    def stopped(self, error: Exception | None) -> Curvature:
+        """Return the account of a search that an error has stopped, or else its time limit."""
+        reason = _OUT_OF_TIME.format(option("max_seconds"))
+        if error is not None:
+            reason = (
+                f"The search was stopped by an error, at the best values that it had found: {error}"
+            )
+        stopped = failure(self.point, reason)
+        is_known = (
+            isinstance(self.climber, Climb) and self.climber.has_curvature and not self.bounds
+        )
+        return stopped._replace(root=self.climber.root) if is_known else stopped
+
+
+def _errors_at_edge(climber: Climber) -> FloatArray:
+    """Return about half of how far each coordinate can go, on its freer side, before the value falls."""
+    point, multiples = climber.point, 3.0 ** np.arange(-10, 8)
+    steps = climber.objective.space.first_steps(point)
+    offsets = np.multiply.outer(np.outer([1, -1], multiples), np.diag(steps)).reshape(
+        -1, len(point)
+    )
+    values = climber.values(np.vstack([point, point + offsets])).max(axis=1)
+    high = (values[1:] > values[0] - _EDGE_FALL).reshape(2, len(multiples), -1).any(axis=0)
+    return steps * np.where(high, multiples[:, None], multiples[0]).max(axis=0) / 2
 
 
 def find_maximum(
@@ -177,12 +204,19 @@ def find_maximum(
 
     It raises `ImpossibleStartError` if the likelihood is zero at the start.
     """
-    function = SearchFunction(objective, execution, 1, max_particles, log_prior)
-    search = Search(function, start, seed, fixed=False)
-    search.approach(_ROUGH_ROUNDS, confirm=True)
-    newton = search.newton
-    if not search.arrived:
-        newton.fit_axes_at_edge(function.space.first_steps(newton.point))
-    value = function(newton.point[None], newton.new_seeds(1)).item()
-    covariance = newton.root @ newton.root.T
-    return Maximum(newton.point, covariance + _JITTER * np.diag(np.diag(covariance)), value)
+    surface = Surface(dataclasses.replace(objective, anchor=None), Clock(), log_prior)
+    search = Search(surface, Effort(execution, None, _ROUGH_WORK, max_particles), start, seed)
+    search.approach()
+    if isinstance(search.climber, Climb):
+        search.arrived = search.climber.finish().failure is None
+        if (
+            not surface.exact
+            and search._better_of_both_ends() is start
+            and search.point is not start
+        ):
+            search._restart(start, smooth=False)
+            search.arrived = search.climber.approach()
+    climber = search.climber
+    root = climber.root if search.arrived else np.diag(_errors_at_edge(climber))
+    covariance, value = root @ root.T, climber.values(climber.point[None])[0, 0]
+    return Maximum(climber.point, covariance + _JITTER * np.diag(np.diag(covariance)), float(value))

@@ -12,7 +12,6 @@ from sqmc.inference.space import Space
 from sqmc.points.sobol import Sobol
 from sqmc.statespace.model import Model
 from sqmc.statespace.parameters import default_of
-from sqmc.wording import option
 
 Starts: TypeAlias = int | Iterable[Mapping[str, Any]]
 
@@ -20,8 +19,6 @@ _MOST_STARTS = 10_000
 #: Scattered starts lie within this many of the search's first steps of the model's values: a
 #: factor of 7 in a scale, and twice the size of a parameter with no bounds.
 _SCATTER = 20.0
-#: The runs that rank the searches' ends.
-_N_RUNS = 4
 #: Two ends are one maximum unless the log-likelihood dips this far below both between them.
 _VALLEY, _BETWEEN = 0.3, np.array([0.25, 0.5, 0.75])
 
@@ -32,17 +29,6 @@ class End(NamedTuple):
     search: Search
     loglik: float
     n_starts: int
-
-
-def _point_of(model: Model, space: Space) -> FloatArray:
-    point = space.unconstrain(model)
-    for name, part in space.slices.items():
-        if not np.isfinite(point[part]).all():
-            raise ValueError(
-                f"{name} starts on the edge of its range, as a zero variance or a singular matrix "
-                f"does. Start it inside, or leave it out of {option('free')}."
-            )
-    return point
 
 
 def with_suggested_values(model: Model, space: Space, values: Mapping[str, Any]) -> Model:
@@ -58,7 +44,7 @@ def with_suggested_values(model: Model, space: Space, values: Mapping[str, Any])
 
 def starting_points(model: Model, space: Space, starts: Starts, seed: int) -> list[FloatArray]:
     """Return the model's own coordinates, and then those of the further starts."""
-    own = _point_of(model, space)
+    own = space.checked_point(model)
     if not isinstance(starts, Iterable):
         count = check_count("starts", starts, 1, _MOST_STARTS) - 1
         if not count:
@@ -75,14 +61,14 @@ def starting_points(model: Model, space: Space, starts: Starts, seed: int) -> li
         other = model.replace(**values)
         if held := [name for name in values if name not in space.slices]:
             raise ValueError(f"A start gives {held[0]}, which is not free. Set it in the model.")
-        points.append(_point_of(other, space))
+        points.append(space.checked_point(other))
     return points
 
 
 def _is_one_maximum(higher: Search, lower: Search) -> bool:
-    start, stop = lower.newton.point, higher.newton.point
+    start, stop = lower.point, higher.point
     points = np.vstack([start, start + _BETWEEN[:, None] * (stop - start)])
-    values = higher.function(points, higher.newton.new_seeds(_N_RUNS)).max(axis=1)
+    values = higher.climber.values(points).max(axis=1)
     return bool(values[1:].min() > values[0] - _VALLEY)
 
 
@@ -90,10 +76,9 @@ def distinct_ends(searches: list[Search]) -> list[End]:
     """Return the distinct maxima that some searches have approached, highest first."""
     if len(searches) == 1:
         return [End(searches[0], np.nan, 1)]
-    ends, seeds = [], [searches[0].newton.new_seeds(1)[0] for _ in range(_N_RUNS)]
-    for search in searches:
-        runs = search.function.by_particles(search.newton.point[None], seeds)
-        ends.append(End(search, log_mean(runs[0])[0], 1))
+    ends = [
+        End(search, log_mean(search.ranked(search.point[None])[0])[0], 1) for search in searches
+    ]
     distinct: list[End] = []
     for end in sorted(ends, key=lambda end: -end.loglik):
         for position, higher in enumerate(distinct):

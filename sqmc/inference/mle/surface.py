@@ -8,14 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sqmc.arguments import FloatArray
+from sqmc.inference.differences import EXACT_STEP, Differences
 from sqmc.inference.mle.clock import Clock
 from sqmc.inference.objective import Objective
 
-#: Where there is no gradient, differences step by about this many standard errors: for an exact
-#: function, and for an approximation, whose passes leave it fewer digits.
-_EXACT_STEP, _STEP = 0.003, 0.1
-#: A step that proves this many times too long or too short is tried again, so many times.
-_MISJUDGED, _N_TRIES = 30.0, 4
+#: An approximation's passes leave it few digits, so its differences step by this many standard errors.
+_STEP = 0.1
 #: The step of a log prior's differences, as a share of a first step.
 _PRIOR_STEP = 1e-4
 
@@ -50,7 +48,9 @@ class Surface:
     exact: bool = False
     #: Whether the approximation has failed at some point.
     has_failed: bool = False
-    _steps: FloatArray | None = None
+
+    def __post_init__(self) -> None:
+        self._differences = Differences(self.objective.space, self.objective.coordinate_groups())
 
     def _evaluate(self, point: FloatArray, sloped: bool, follow: bool) -> tuple[Any, Any]:
         """Return each unit's value, and any gradient of their sum."""
@@ -62,13 +62,16 @@ class Surface:
         self.has_failed |= bool(np.isnan(found.logliks).any())
         return found.logliks, found.gradient
 
+    def _terms(self, point: FloatArray) -> FloatArray:
+        return self._evaluate(point, False, False)[0]
+
     def _prior(self, point: FloatArray) -> float:
         return 0.0 if self.log_prior is None else self.log_prior(point)
 
-    def value(self, point: FloatArray, follow: bool = False) -> float:
+    def value(self, point: FloatArray) -> float:
         """Return the value, which is -inf at an impossible point."""
         if (total := self._prior(point)) > -math.inf:
-            total += self._evaluate(point, self.objective.anchor is None, follow)[0].sum()
+            total += self._terms(point).sum()
             total += self.correction(point)[0] if self.correction else 0.0
         return float(total) if math.isfinite(total) else -math.inf
 
@@ -80,7 +83,9 @@ class Surface:
         logliks, gradient = self._evaluate(point, True, follow)
         if not math.isfinite(value := prior + logliks.sum()):
             return impossible
-        gradient = self._differences(point, logliks) if gradient is None else gradient
+        if gradient is None:
+            step = EXACT_STEP if self.exact else _STEP
+            gradient = self._differences(self._terms, point, logliks, step)
         if self.log_prior is not None:
             steps = _PRIOR_STEP * self.objective.space.first_steps(point)
             rises = [self.log_prior(point + step) - prior for step in np.diag(steps)]
@@ -89,27 +94,3 @@ class Surface:
             level, slope = self.correction(point)
             value, gradient = value + level, gradient + slope
         return (float(value), gradient) if np.isfinite(gradient).all() else impossible
-
-    def _differences(self, point: FloatArray, centre: FloatArray) -> FloatArray:
-        """Return central differences, whose steps follow the curvature from call to call."""
-        space, gradient = self.objective.space, np.zeros(len(point))
-        steps = space.first_steps(point) if self._steps is None else self._steps.copy()
-        wanted, longest = _EXACT_STEP if self.exact else _STEP, space.reach(point) * _STEP
-        for group in self.objective.independent_groups:
-            for _ in range(_N_TRIES):
-                moved = np.zeros(len(point))
-                moved[group.coordinates] = own = steps[group.coordinates]
-                up, down = (
-                    group.sums(self._evaluate(point + sign * moved, False, False)[0] - centre)
-                    for sign in (1, -1)
-                )
-                # Beside an edge, the side that is possible stands for both.
-                rise = np.where(np.isfinite(up), up, -down) - np.where(np.isfinite(down), down, -up)
-                gradient[group.coordinates] = rise / (2 * own)
-                factors = wanted / np.sqrt(np.nan_to_num(np.abs(up + down), nan=np.inf) + 1e-300)
-                fitting = np.minimum(own * factors.clip(0.01, 1e3), longest[group.coordinates])
-                steps[group.coordinates] = fitting
-                if np.abs(np.log(fitting / own)).max() < math.log(_MISJUDGED):
-                    break
-        self._steps = steps
-        return gradient

@@ -9,13 +9,14 @@ from typing import Any, NamedTuple, Self, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sqmc.arguments import FloatArray
 from sqmc.filtering.planner import check_proposal
 from sqmc.filtering.run import check_run
 from sqmc.filtering.solvers.plans import Anchor, Plan
 from sqmc.filtering.starts import FAR
 from sqmc.filtering.twisting.gaussian_fitters import Laws
 from sqmc.filtering.twisting.stacked_fit import approximate_stack
-from sqmc.inference.estimator import Estimator
+from sqmc.inference.estimator import Estimator, Smoothed
 from sqmc.inference.panels.parts import Single
 from sqmc.inference.panels.plan import PanelPlan
 from sqmc.inference.panels.planning import FEW_UNITS, plan_stacks, takes_bumps
@@ -141,7 +142,7 @@ class PanelEstimator:
     def _bumped(self, stacks: tuple[Stack, ...]) -> Iterator[tuple[int, Stack]]:
         return ((int(s.positions[0]), s) for s in stacks if takes_bumps(s, self.requested))
 
-    def anchor_at(self, chosen: Any, reuse: bool) -> PanelAnchor:
+    def anchor_at(self, chosen: Any, reuse: bool, near: Any = None) -> PanelAnchor:
         """Return an anchor. Stacked bumps serve linear units exactly, and far more quickly."""
         stacks = dict(self._bumped(restack(self.stacks, chosen.models, False)))
         alone = set(self._unstacked(tuple(stacks.values())))
@@ -155,6 +156,9 @@ class PanelEstimator:
 
     def approximation(self, model: Model, anchor: PanelAnchor | None, close: bool = False) -> float:
         """Return the sum of the units' smooth approximations, or NaN if any has none."""
+        return float(self._approximations(model, anchor).sum())
+
+    def _approximations(self, model: Model, anchor: PanelAnchor | None) -> FloatArray:
         (models, stacks), (laws, _, units) = self._at(model), anchor or _NO_ANCHOR
         logliks = np.full(len(self.y), np.nan)
         for first, stack in self._bumped(stacks):
@@ -163,7 +167,17 @@ class PanelEstimator:
             logliks[i] = self._unit(i).approximation(models.of(i), units.get(i))
             if math.isnan(logliks[i]):
                 break
-        return float(logliks.sum())
+        return logliks
+
+    def smoothed(self, model: Model, anchor: PanelAnchor | None, sloped: bool) -> Smoothed:
+        """Return the units' approximations. Those that are ``sloped`` also give a new anchor."""
+        anchor = self.approximated_from(model, anchor) if sloped or anchor is None else anchor
+        units = anchor.units.values()
+        exact = not anchor.laws and all(one.plan and one.plan.exact for one in units)
+        return Smoothed(self._approximations(model, anchor), None, anchor, exact)
+
+    def scorer(self, model: Model, anchor: PanelAnchor, chosen: Any) -> None:
+        """Say that a panel's score comes from differences of its runs."""
 
     def approximated_from(self, model: Model, anchor: PanelAnchor | None) -> PanelAnchor:
         (models, stacks), (laws, shares, units) = self._at(model), anchor or _NO_ANCHOR

@@ -91,7 +91,7 @@ class Chain:
         return self._direct if alike.all() else set()
 
     def __call__(self, program: Program, in_packed: FloatArray) -> dict[str, Any]:
-        """Return the derivative in each field, in its shape, at a program's values.
+        """Turn derivatives, (..., n), into each field's, (..., *shape), at a program's values.
 
         Two entries of a symmetric matrix that mirror each other share their joint derivative.
         """
@@ -99,24 +99,27 @@ class Chain:
         for name, declared in self._declared.items():
             value = np.asarray(getattr(program.model, name), float)
             if name in direct:
-                slopes = in_packed[self._places[name]].reshape(value.shape)
+                slopes = in_packed[..., self._places[name]].reshape(
+                    (*in_packed.shape[:-1], *value.shape)
+                )
             else:
                 slopes = self._by_differences(program, name, value, in_packed)
             if declared.matrix in ("covariance", "correlation") and value.ndim == 2:
-                slopes = (slopes + slopes.T) / 2
-                slopes *= 1 - np.eye(len(slopes)) * (declared.matrix == "correlation")
+                slopes = (slopes + slopes.mT) / 2
+                slopes *= 1 - np.eye(len(value)) * (declared.matrix == "correlation")
             results[name] = slopes[()]
         return results
 
     def _by_differences(
         self, program: Program, name: str, value: FloatArray, in_packed: FloatArray
     ) -> FloatArray:
-        declared, slopes, (used,) = self._declared[name], np.zeros(value.shape), in_packed.nonzero()
+        declared, slopes = self._declared[name], np.zeros((*in_packed.shape[:-1], *value.shape))
+        used = np.flatnonzero(np.atleast_2d(in_packed).any(axis=0))
         for index, step in _entries(value, declared):
             moved = value.copy()
             moved[index] += step
             if declared.matrix in ("covariance", "correlation"):
                 moved[index[::-1]] = moved[index]
             change = self._moved(program, name, moved)[used] - program.parameters[used]
-            slopes[index] = change @ in_packed[used] / step
+            slopes[..., *index] = in_packed[..., used] @ change / step
         return slopes
