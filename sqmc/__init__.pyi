@@ -66,6 +66,7 @@ __all__ = [
     "Profile",
     "ReliabilityWarning",
     "Rescaled",
+    "Score",
     "SlowModelWarning",
     "SmoothResult",
     "Sobol",
@@ -100,6 +101,7 @@ __all__ = [
     "posterior",
     "read_series",
     "replication",
+    "score",
     "smooth",
     "time_table",
 ]

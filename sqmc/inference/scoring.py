@@ -45,7 +45,7 @@ def largest_traced(estimator: AnyEstimator) -> int:
 class ScoreRuns:
     """Independent estimates of the score along some axes, (p, k), at an objective's anchor.
 
-    They come from paths where the planner has a way to score those, and otherwise from differences
+    They come from paths if those may be ``traced`` and there is a way to score them, and otherwise from differences
     of runs. ``smooth`` is any stand-in's values, and its gradient at the point.
     """
 
@@ -55,10 +55,12 @@ class ScoreRuns:
         point: FloatArray,
         axes: FloatArray,
         smooth: tuple[Callable[[FloatArray], float], FloatArray] | None = None,
+        traced: bool = True,
     ) -> None:
         self.objective, self.point, self.axes, self._smooth = objective, point, axes, smooth
         model = objective.legal_model_at(point)
-        self.scorer = objective.estimator.scorer(model, objective.anchor, objective.chosen)
+        find = objective.estimator.scorer
+        self.scorer = find(model, objective.anchor, objective.chosen) if traced else None
         #: About how many filter runs one estimate costs.
         self.cost = 1 if self.scorer else axes.shape[1] * len(_RULES[smooth is None][0])
         self.clear()

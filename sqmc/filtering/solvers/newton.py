@@ -15,11 +15,13 @@ from sqmc.filtering.twisting.adjoint import loglik_gradient
 from sqmc.filtering.twisting.folds import first_fold
 from sqmc.filtering.twisting.newton_fit import (
     NewtonFit,
+    approximate_newton,
     fit_newton,
     refit,
     why_not_smooth,
 )
 from sqmc.filtering.twisting.pilots import why_not_piloted
+from sqmc.filtering.twisting.refinement import Aim
 from sqmc.statespace.compilation.analysis.jumps import is_continuous
 from sqmc.wording import at_step
 
@@ -38,10 +40,9 @@ class NewtonTwist(Solver):
     #: cell of a grid. That finds modes which a few starts would miss, so such models are theirs.
     mapped_dimension: int = 2
     n_starts: int = 4
-    #: The change in the laws, in their standard deviations, at which a proposal has settled. An
-    #: approximation must settle further, and to some share of its first change.
-    tolerance: float = 0.1
-    smooth_tolerances: tuple[float, float] = 0.01, 0.03
+    #: How far the passes go for a proposal, and for an approximation.
+    aim: Aim = Aim(0.1)  # noqa: RUF009
+    smooth_aim: Aim = Aim(0.1, 0.03, smooth=True, max_passes=150)  # noqa: RUF009
     #: With less variance than this in trials, for each component and step, a mixture would not
     #: repay its pilots.
     easy_variance: float = 1e-4
@@ -74,7 +75,7 @@ class NewtonTwist(Solver):
         folded = fold is not None and problem.gaussian[1] is not None
         if folded and not why_not_piloted(structure):
             return Declined("an observation folds the states")
-        fit = fit_newton(problem.widely_placed(None)[0], problem.y, self.tolerance, self.n_starts)
+        fit = fit_newton(problem.widely_placed(None)[0], problem.y, self.aim, self.n_starts)
         if fit is None or fit.saturated:
             return Declined("Newton's method found no mode")
         plan = self._offer(problem, fit)
@@ -106,7 +107,7 @@ class NewtonTwist(Solver):
     def resume(self, problem: Problem, anchor: Anchor, earlier: Plan) -> Plan | Declined:
         if problem.goal in _SMOOTH_GOALS or earlier.start is None:
             return Declined()
-        fit = refit(problem.program, problem.y, earlier.start, self.tolerance)
+        fit = refit(problem.program, problem.y, earlier.start, self.aim)
         if not fit.refined.settled:
             return Declined()
         return self._offer(problem, fit)._replace(findings=earlier.findings)
@@ -116,13 +117,13 @@ class NewtonTwist(Solver):
         return problem.offer(self, proposal, SMOOTH, start=fit.expansion, piloted=True)
 
     def _approximation(self, problem: Problem) -> Plan | Declined:
-        fit, tolerances = None, self.smooth_tolerances
+        fit = None
         if start := problem.expansion:
-            fit = attempt(refit, problem.program, problem.y, start, *tolerances)
+            fit = attempt(refit, problem.program, problem.y, start, self.smooth_aim)
         if not (isinstance(fit, NewtonFit) and fit.refined.settled):
             program = problem.widely_placed(None)[0]
-            fit = fit_newton(program, problem.y, tolerances[0], 0)
-        if fit is None or not fit.refined.settled or fit.refined.edged:
+            fit = approximate_newton(program, problem.y, self.smooth_aim)
+        if fit is None or fit.refined.edged:
             return Declined()
         fields = dict(answer=exact_run(fit.loglik, len(problem.y)), start=fit.expansion)
         gradient = problem.gradient_by(loglik_gradient, fit.expander, fit.refined)

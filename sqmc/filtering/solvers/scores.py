@@ -14,7 +14,7 @@ from sqmc.filtering.twisting.expansions import Expander
 from sqmc.filtering.twisting.gaussian import offset_size
 from sqmc.filtering.twisting.gaussian_fit import Settled
 from sqmc.filtering.twisting.newton_fit import Expansion, expansion_of, refit
-from sqmc.filtering.twisting.refinement import Refined
+from sqmc.filtering.twisting.refinement import Aim, Refined
 from sqmc.filtering.twisting.replay import replayed_score
 from sqmc.maths import ndtr, ndtri
 from sqmc.statespace.compilation.analysis.jumps import is_continuous
@@ -23,7 +23,7 @@ from sqmc.statespace.compilation.analysis.pullback import Pullback
 from sqmc.statespace.compilation.program import Program
 
 #: Any fit gives a valid replay, and one that has settled this far has about the least noise.
-_TOLERANCE = 0.1
+_AIM = Aim(0.1, max_passes=4)
 
 
 class Replay(NamedTuple):
@@ -67,10 +67,11 @@ def scorer_of(plan: Plan, start: Any) -> Replay | Fisher | None:
     program, structure = plan.program, plan.program.structure
     if plan.name == "guided" or not program.compiles:
         return None
+    start = plan.start if isinstance(plan.start, Expansion) else start
     if isinstance(start, Settled) and offset_size(structure) == 1:
         start = expansion_of(program, start)
     if isinstance(start, Expansion) and is_continuous(program):
-        expander, refined, *_ = refit(program, plan.y, start, _TOLERANCE)
+        expander, refined, *_ = refit(program, plan.y, start, _AIM)
         Differentiator(expander, refined)  # It raises if there are no derivatives.
         return None if refined.edged else Replay(plan, expander.program, expander.links, refined)
     # A law of other numbers may have a support that moves with the parameters.

@@ -84,6 +84,8 @@ class Differentiator:
         self.move, self.weigh = Pullback(expander.program, MOVE), Pullback(expander.program, WEIGH)
         self.moves, self.twist = refined.solution.moves, refined.solution.twist
         self.is_logged = expander.links[-expander.size :] == LOG
+        points = self.moves.path.points
+        self._points = np.exp(points, out=points.copy(), where=expander.links == LOG)
         #: (T, r, r) and (T, r, D + 1): the inverse of P, and C.
         self.covariances = self.twist.root.mT @ self.twist.root
         self.pulls = self.twist.gain @ self.moves.predictions
@@ -162,12 +164,18 @@ class Differentiator:
         expander, points = self.expander, self.moves.path.points
         total, n_groups = np.zeros(expander.program.parameters.size), len(members)
         weights[:, :, np.abs(nodes).sum(axis=0).argmin()] -= weights.sum(axis=2)
+        is_logged, rows = (
+            expander.links[members] == LOG,
+            members + (2 * expander.size - expander.span),
+        )
         for steps in self._runs_of_steps(2 * expander.size * weights[0].size):
-            inputs = np.empty((len(points[steps]), 2 * expander.size, *weights.shape[1:]))
-            seen = inputs[:, -expander.span :]
-            seen[:] = points[steps, :, None, None]
-            seen[:, members, np.arange(n_groups)[:, None]] += roots[steps] @ nodes
-            seen[:, expander.links == LOG] = np.exp(seen[:, expander.links == LOG])
+            moved = roots[steps] @ nodes
+            moved += points[steps][:, members, None]
+            inputs = np.empty((len(moved), 2 * expander.size, *weights.shape[1:]))
+            inputs[:, -expander.span :] = self._points[steps, :, None, None]
+            inputs[:, rows, np.arange(n_groups)[:, None]] = np.exp(
+                moved, out=moved, where=is_logged[..., None]
+            )
             inputs, seeds = inputs.reshape(*inputs.shape[:2], -1), weights[steps]
             total += self._pull(self.weigh, steps, inputs, seeds.reshape(len(seeds), 1, -1))
         return total
@@ -187,8 +195,7 @@ class Differentiator:
                 own = whitening @ moments[:, rows[:, :, None], rows[:, None, :]] @ whitening.mT
                 found = standard_nodes(size), _node_weights(own)
             total += self._at_nodes(members, roots, *found)
-        points = np.where(expander.links == LOG, np.exp(path := self.moves.path.points), path)
-        inputs = np.tile(points, 2 * expander.size // expander.span)[:, :, None]
+        inputs = np.tile(self._points, 2 * expander.size // expander.span)[:, :, None]
         return total + self._pull(self.weigh, slice(None), inputs, moments[:, -1:, -1:])
 
     def through_fit(self, adjoints: Adjoints, tilted: bool = False) -> FloatArray:

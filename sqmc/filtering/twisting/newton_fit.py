@@ -11,7 +11,14 @@ from sqmc.filtering.twisting.expansions import Expander, Path, Smoothed, Solutio
 from sqmc.filtering.twisting.gaussian import Gaussian, flat_gaussian
 from sqmc.filtering.twisting.gaussian_fit import Settled
 from sqmc.filtering.twisting.modes import Mode, best_links, find_mode, quadratics_at
-from sqmc.filtering.twisting.refinement import Refined, proposal_of, refine, roots_of, stretch_at
+from sqmc.filtering.twisting.refinement import (
+    Aim,
+    Refined,
+    proposal_of,
+    refine,
+    roots_of,
+    stretch_at,
+)
 from sqmc.filtering.twisting.rivals import (
     REACH,
     Rival,
@@ -124,9 +131,7 @@ def laws_at_mode(program: Program, y: FloatArray) -> tuple[FloatArray, ...] | No
     return mode.path.points[:, -expander.size :], *roots
 
 
-def fit_newton(
-    program: Program, y: FloatArray, tolerance: float, n_starts: int
-) -> NewtonFit | None:
+def fit_newton(program: Program, y: FloatArray, aim: Aim, n_starts: int) -> NewtonFit | None:
     """Fit observations, (T, k), from a cold start and some further ones. None means no mode."""
     expander, mode = first_mode(program, y)
     if mode is None:
@@ -135,12 +140,25 @@ def fit_newton(
     modes.sort(key=lambda one: (one.arrived, one.log_masses.sum()), reverse=True)
     mode = modes[0]
     fit = NewtonFit(expander, _unrefined(expander, mode.solution, mode.forms), tuple(modes))
-    refined = attempt(refine, expander, fit.refined.smoothed, fit.expansion.forms, False, tolerance)
+    refined = attempt(refine, expander, fit.refined.smoothed, fit.expansion.forms, False, aim)
     # Tilted moments may circle where they are nearly right, but projections run away.
     if isinstance(refined, Refined) and (refined.settled or refined.tilted):
         fit = fit._replace(refined=refined)
     stretch = stretch_at(REACH, True) if fit.refined.tilted else 1.0
     return fit._replace(rivals=worst_rivals(fit.refined.solution, mode, modes[1:], stretch))
+
+
+def approximate_newton(program: Program, y: FloatArray, aim: Aim) -> NewtonFit | None:
+    """Return a fit that has come to rest from a cold start: by projections, or else tilted."""
+    expander, mode = first_mode(program, y)
+    aim = aim._replace(tolerance=aim.tolerance * aim.shrinkage)  # The mode is far from the rest.
+    for tilted in (False, True) if mode else ():
+        assert mode is not None
+        start = NewtonFit(expander, _unrefined(expander, mode.solution, mode.forms)).expansion
+        refined = attempt(refine, expander, start.smoothed, start.forms, tilted, aim)
+        if isinstance(refined, Refined) and refined.settled:
+            return NewtonFit(expander, refined)
+    return None
 
 
 def expansion_of(program: Program, settled: Settled) -> Expansion:
@@ -151,9 +169,7 @@ def expansion_of(program: Program, settled: Settled) -> Expansion:
     return Expansion(links, smoothed, np.zeros((len(sd), 2, 2)), False, settled.placement)
 
 
-def refit(program: Program, y: FloatArray, start: Expansion, *tolerances: float) -> NewtonFit:
-    """Fit from where a fit at other parameters came to rest, with the tolerances of `refine`."""
+def refit(program: Program, y: FloatArray, start: Expansion, aim: Aim) -> NewtonFit:
+    """Fit from where a fit at other parameters came to rest."""
     expander = Expander(program.placed(start.placement), y, start.links)
-    return NewtonFit(
-        expander, refine(expander, start.smoothed, start.forms, start.tilted, *tolerances)
-    )
+    return NewtonFit(expander, refine(expander, start.smoothed, start.forms, start.tilted, aim))

@@ -31,11 +31,12 @@ from sqmc.filtering.twisting.gaussian import CUBIC, WIDENING, Gaussian
 #: Nodes reach off a singular law by the root of this, since its moves may bend out of it.
 _RIDGE = 1e-7
 #: By a group's size, how many nodes along each axis its tilted moments take. They are even in
-#: asinh, out to this many standard deviations.
-_N_TILTED, _REACH = {1: 127, 2: 31}, 30.0
-_MAX_PASSES = 40
+#: asinh, out to so many standard deviations.
+_N_TILTED, _REACH = {1: 127, 2: 17}, {1: 30.0, 2: 10.0}
 #: No smaller change in the laws is sought, since differences leave little more precision.
 AT_REST = 1e-5
+#: Passes that have not come nearer to rest for so long never will.
+_MOST_STALLED = 20
 #: A pass takes this share of each new quadratic at first, and then less, down to the last figure,
 #: whenever the change fails to shrink.
 _TILTED_SHARE, _SLOWING, _LEAST_SHARE = 0.6, 0.7, 0.2
@@ -46,6 +47,20 @@ _CONVEX = -0.05
 _FULL_MISFITS, _STRETCHES = (0.15, 0.4), ((0.1, 0.02), (0.2, 0.15))
 #: Each stretch adds variance of its own, so a step's shares of it have at most this length.
 _MOST_STRETCH = 1.5
+
+
+class Aim(NamedTuple):
+    """What some passes are for."""
+
+    #: They end when no law changes by this many of its standard deviations, nor by this share of
+    #: the first pass's change. The second lets a small step in the parameters be followed.
+    tolerance: float
+    shrinkage: float = math.inf
+    #: Whether the result must be a smooth function of the parameters, and need not be the best
+    #: proposal. Then the moves' curvature is left out, and tilted moments are not taken up unasked,
+    #: since either can keep the passes from coming to rest.
+    smooth: bool = False
+    max_passes: int = 40
 
 
 class Refined(NamedTuple):
@@ -83,8 +98,8 @@ def _standardised(forms: FloatArray, members: Members, roots: FloatArray) -> Flo
 def _tilted_nodes(size: int) -> tuple[FloatArray, FloatArray, FloatArray]:
     """Return nodes, (g, n), the products of (u, 1) with itself there, and their log weights."""
     even, spacing = np.linspace(-1, 1, _N_TILTED[size], retstep=True)
-    grid = np.reshape(np.meshgrid(*[even * math.asinh(_REACH)] * size), (size, -1))
-    nodes, cell = np.sinh(grid), spacing * math.asinh(_REACH) / math.sqrt(math.tau)
+    grid = np.reshape(np.meshgrid(*[even * math.asinh(_REACH[size])] * size), (size, -1))
+    nodes, cell = np.sinh(grid), spacing * math.asinh(_REACH[size]) / math.sqrt(math.tau)
     extended = np.vstack([nodes, np.ones(nodes.shape[1])])
     log_weights = (np.log(cell * np.cosh(grid)) - nodes**2 / 2).sum(axis=0)
     return nodes, (extended[:, None] * extended).reshape(-1, nodes.shape[1]), log_weights
@@ -120,7 +135,7 @@ def _tilt(values: FloatArray, old: FloatArray) -> FloatArray:
     mean = moments[..., :-1, -1:] / mass
     covariance = moments[..., :-1, :-1] / mass - mean * mean.mT
     # No law is narrower than the nodes can show.
-    covariance += np.eye(size) * (math.asinh(_REACH) / _N_TILTED[size]) ** 2 * 1e-2
+    covariance += np.eye(size) * (math.asinh(_REACH[size]) / _N_TILTED[size]) ** 2 * 1e-2
     cavity, new = np.eye(size) - old[..., :-1, :-1], np.zeros(old.shape)
     new[..., :-1, :-1] = np.linalg.inv(covariance) - cavity
     new = without_negative_curvature(np.nan_to_num(new))
@@ -139,7 +154,12 @@ def _add_misfit(
 
 
 def _observed(
-    expander: Expander, smoothed: Smoothed, old: FloatArray, tilted: bool, misfit: FloatArray
+    expander: Expander,
+    smoothed: Smoothed,
+    old: FloatArray,
+    tilted: bool,
+    aim: Aim,
+    misfit: FloatArray,
 ) -> tuple[FloatArray, bool, bool]:
     """Return the observations' quadratics under the laws, given the old ones about their means.
 
@@ -154,8 +174,10 @@ def _observed(
         before, size = _standardised(old, members, roots), members.shape[1]
         _add_misfit(misfit, members, roots, roughness)
         has_edge |= bool(roughness.max() == np.inf)
-        if size in _N_TILTED and (tilted or np.linalg.eigvalsh(own[..., :-1, :-1]).min() < _CONVEX):
-            nodes, tilted = _tilted_nodes(size)[0], True
+        if size in _N_TILTED and not (tilted or aim.smooth):
+            tilted = bool(np.linalg.eigvalsh(own[..., :-1, :-1]).min() < _CONVEX)
+        if size in _N_TILTED and tilted:
+            nodes = _tilted_nodes(size)[0]
             for steps, values in expander.values(WEIGH, path, members, roots, nodes):
                 own[steps] = _tilt(values, before[steps])
             roughness = np.abs(own).sum(axis=(2, 3))
@@ -182,41 +204,37 @@ def _bends(expander: Expander, smoothed: Smoothed, moves: Moves, misfit: FloatAr
 
 
 def refine(
-    expander: Expander,
-    smoothed: Smoothed,
-    forms: FloatArray,
-    tilted: bool,
-    tolerance: float,
-    shrinkage: float = math.inf,
+    expander: Expander, smoothed: Smoothed, forms: FloatArray, tilted: bool, aim: Aim
 ) -> Refined:
-    """Renew laws and the quadratics about their means in turn, until no law changes.
-
-    The tolerance is measured in the laws' own standard deviations. The passes also go on until the
-    change is ``shrinkage`` times the first, so that a small step in the parameters is followed.
-    """
+    """Renew laws and the quadratics about their means in turn, until no law changes."""
     bends, centres = expander.new_forms(), smoothed.means.points
     share, last_change, wanted = 1.0, math.inf, None
-    for _ in range(_MAX_PASSES):
+    least, n_stalled = math.inf, 0
+    for _ in range(aim.max_passes):
         path, sd = smoothed.means, usable(smoothed.sd, smoothed.means.points)
         forms, bends = (recentred(one, path.points - centres) for one in (forms, bends))
         misfit, centres = np.zeros(smoothed.covariances.shape), path.points
         moves = expander.moves(path, sd, smoothed.noise_sd)
-        latest, tilted, edged = _observed(expander, smoothed, forms, tilted, misfit)
-        share = min(share, _TILTED_SHARE) if tilted else share
+        latest, tilted, edged = _observed(expander, smoothed, forms, tilted, aim, misfit)
+        share = min(share, _TILTED_SHARE) if tilted and not aim.smooth else share
         forms += share * (latest - forms)
         forms[:, -1, -1] = latest[:, -1, -1]
-        bends += share * (_bends(expander, smoothed, moves, misfit) - bends)
+        if not aim.smooth:
+            bends += share * (_bends(expander, smoothed, moves, misfit) - bends)
         solution = expander.solve(moves, forms + bends, sd)
         smoothed = expander.smooth(solution)
         widening = usable(smoothed.sd, centres) - sd
         change = (np.hypot(smoothed.means.points - centres, widening) / sd).max() / share
-        wanted = wanted or min(tolerance, max(shrinkage * change, AT_REST))
+        wanted = wanted or min(aim.tolerance, max(aim.shrinkage * change, AT_REST))
         if not change >= wanted:
+            break
+        least, n_stalled = min(least, change), 0 if change < least else n_stalled + 1
+        if aim.smooth and n_stalled > _MOST_STALLED:
             break
         if change > last_change:
             share = max(_SLOWING * share, _LEAST_SHARE)
         last_change = change
-    return Refined(solution, smoothed, forms, misfit, tilted, bool(change < tolerance), edged)
+    return Refined(solution, smoothed, forms, misfit, tilted, bool(change < aim.tolerance), edged)
 
 
 def stretch_at(distance: float, tilted: bool) -> float:

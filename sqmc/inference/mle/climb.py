@@ -23,11 +23,12 @@ from sqmc.inference.mle.climbers import (
 )
 from sqmc.inference.mle.surface import Surface
 from sqmc.inference.objective import Objective
+from sqmc.statespace.panel import all_rows
 
 #: How many standard errors from the top an approach may end, a close one, and a whole search.
 _NEAR, _CLOSE, _AT_TOP = 0.2, 0.05, 0.01
 #: After a move of more standard errors than this, the curvature is measured again.
-STALE = 0.3
+_STALE = 0.2
 #: The curvature is measured over this many standard errors, for an exact function and otherwise.
 _EXACT_PROBE, _PROBE = 0.01, 0.1
 #: Axes fit the curvature if it would change them by less than this factor.
@@ -43,7 +44,13 @@ _MOST_INFLATION = 1e4
 _WIDEST = 1e15
 #: A plateau is searched in strides of this many reaches, up to so many, for a gain of this much.
 _STRIDE, _MOST_STRIDES, _PLATEAU_GAIN = 1.5, 28, 0.005
+#: Scales that are far off have a slope of at least this much for each observed value.
+_FAR_OFF = 0.2
+#: Over a step that changes it by less than this, a function is nearly quadratic.
+_SMALL_GAIN = 0.5
 _MAX_ROUNDS = 16
+#: An axis with this curvature has its whole length, to within rounding.
+_WHOLE = 1 - 1e-6
 #: Keeps a sum of curvatures positive definite after rounding.
 _JITTER = 1e-14
 
@@ -87,6 +94,11 @@ class Climb:
     def value(self) -> float:
         """The latest value that it has seen at its own point."""
         return self._here[2] if self._here else math.nan
+
+    @property
+    def determined(self) -> FloatArray:
+        """The axes along which the function is concave, and curved enough to have an error."""
+        return self.root[:, self._curvatures > _WHOLE]
 
     def values(self, points: FloatArray, close: bool = False) -> FloatArray:
         return np.array([[self.surface.value(point)] for point in points])
@@ -154,8 +166,9 @@ class Climb:
         """Move all the scales together, as far as that helps, for data in other units than theirs."""
         space, (value, gradient) = self.objective.space, self.slope()
         direction = space.scale_direction * self.root.any(axis=1)
-        step, start = 2 * np.sign(gradient @ direction) * direction, self.point
-        # Where the scales are even roughly right, the slope is at most about the number of values.
+        slope, start = gradient @ direction, self.point
+        n_values = np.count_nonzero(~np.isnan(all_rows(self.objective.estimator.y)))
+        step = 2 * np.sign(slope) * direction * (abs(slope) > _FAR_OFF * n_values)
         while step.any() and (higher := self.surface.value(self.point + step)) > value + 1:
             self.point, value = self.point + step, higher
         if self.point is not start:
@@ -168,27 +181,30 @@ class Climb:
         start, root, size = self.point, self.root, self.root.shape[1]
         updates = optimize.BFGS("damp_update", init_scale=1.0)
         updates.initialize(size, "hess")
-        best, arrived = np.zeros(size), True
+        best, level, arrived = np.zeros(size), 0.0, True
 
         def loss(offset: FloatArray) -> tuple[float, FloatArray]:
-            nonlocal best
+            nonlocal best, level
             value, gradient = self.slope()
             if (step := offset - best).any():
-                # An approximation's values and slopes disagree a little, so short steps may fail.
                 if step @ updates.dot(step) < (distance / 2) ** 2:
                     raise _ArrivedError
                 if np.abs(root @ step / self._reach).max() > _LONGEST_STEP:
                     return math.inf, step
                 higher, other = self.surface.slope(point := start + root @ offset, follow=True)
-                if not higher > value:
-                    return -higher, step
+                # An approximation's values and slopes disagree a little, and the slopes decide.
+                gain, by_slopes = higher - value, (gradient + other) @ root @ step / 2
+                if not self.surface.exact and max(abs(gain), abs(by_slopes)) < _SMALL_GAIN:
+                    gain = by_slopes
+                if not gain > 0:
+                    return -level - gain, step
                 updates.update(step, (gradient - other) @ root)
-                self._move(point, value := higher, gradient := other)
-                best = offset
+                self._move(point, higher, gradient := other)
+                best, level = offset, level + gain
             slope = gradient @ root
             if slope @ np.linalg.solve(updates.get_matrix(), slope) < distance**2:
                 raise _ArrivedError
-            return -value, -slope
+            return -level, -slope
 
         radius = max(float(np.linalg.norm(self.slope()[1] @ root)), 1.0)
         options = dict(initial_trust_radius=radius, max_trust_radius=1e3 * radius, gtol=0.0)
@@ -231,7 +247,7 @@ class Climb:
         travelled = np.zeros(axes.shape[1])
         for _ in range(_MAX_ROUNDS):
             step = self.slope()[1] @ axes
-            if np.linalg.norm(travelled := travelled + step) > STALE * math.sqrt(
+            if np.linalg.norm(travelled := travelled + step) > _STALE * math.sqrt(
                 max(len(step), 4) / 4
             ):
                 return False
@@ -256,17 +272,16 @@ class Climb:
             reason = BLOCKED if found.blocked else UNFINISHED
             if found.asymmetry > _CURVED and not found.blocked:
                 reason = NOT_QUADRATIC
-            determined = self._curvatures > 1 - 1e-6
             if found.fits and found.asymmetry > _SKEWED and not both_sides:
                 both_sides = True
-            elif found.fits and self._settle(self.root[:, determined]):
-                strides = self.root[:, ~determined] * (_STRIDE / UNDETERMINED)
-                if self._escapes(strides):
+            elif found.fits and self._settle(self.determined):
+                strides = self.root[:, self._curvatures <= _WHOLE] * (_STRIDE / UNDETERMINED)
+                if strides.size and self._escapes(strides):
                     self.approach(closely=True)
                 elif found.asymmetry > _CURVED or (self._curvatures < -0.5).any():
                     return failure(self.point, NOT_QUADRATIC)
                 else:
-                    return Curvature(None, self.root[:, determined], strides / _STRIDE)
+                    return Curvature(None, self.determined, strides / _STRIDE)
             elif (
                 self._iterate(_CLOSE) and found.blocked and self.slope()[0] < value + _PLATEAU_GAIN
             ):

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sqmc.arguments import FloatArray
-from sqmc.inference.mle.climb import STALE, Climb
+from sqmc.filtering.twisting.gaussian import offset_size
+from sqmc.inference.mle.climb import Climb
 from sqmc.inference.mle.climbers import PLACE_ERROR, Curvature, imprecise
 from sqmc.inference.mle.surface import Correction
 from sqmc.inference.objective import Objective
@@ -20,11 +21,15 @@ from sqmc.kernels.random_bits import derive_seed
 from sqmc.replication.running import Execution
 
 _MAX_ROUNDS = 6
-#: The Monte Carlo error aimed at, in standard errors, while that takes no more than this many
-#: random numbers. Past that `PLACE_ERROR` will do, and with no more allowed this many times it.
-_FINE_ERROR, _CHEAP_WORK, _SLACK = 0.012, 5e6, 2.5
+#: The Monte Carlo errors aimed at, in standard errors, each while it takes no more than so many
+#: random numbers. When no more are allowed, a somewhat larger one passes with a warning.
+_COSTLY_ERROR, _SLACK = 2 * PLACE_ERROR, 3.0
+_AIMS = (0.012, 2e6), (PLACE_ERROR / 2, 1e7), (PLACE_ERROR, 5e7), (_COSTLY_ERROR, math.inf)
 #: The first runs' particles, and how many runs show the noise, in all the axes together.
 _FIRST_PARTICLES, _N_REPEATS, _FEWEST_RUNS, _MOST_RUNS = 64, 12, 4, 64
+#: A scalar state is sorted so well that differences of a few small runs have far less noise than
+#: its paths' slopes. Up to this many axes, they cost less too.
+_FEW_AXES = 16
 #: Per standard error, the gap's slope changes by up to about this share of itself.
 _USUAL_BEND = 0.4
 #: A bend past the first share of the likelihood's own is measured in every direction. Past the
@@ -74,10 +79,12 @@ class Corrector:
             self._anchor = point
         if self.anchored.exact:
             return np.zeros(axes.shape[1]), 0.0
-        runs = ScoreRuns(self.anchored, point, axes, (surface.value, slope))
+        is_line = offset_size(self.anchored.estimator.program.structure) == 1
+        is_line &= axes.shape[1] <= _FEW_AXES and not self.anchored.piloted
+        runs = ScoreRuns(self.anchored, point, axes, (surface.value, slope), traced=not is_line)
+        n_runs = max(_N_REPEATS // axes.shape[1], _FEWEST_RUNS) // (1 if runs.scorer else 2)
         work = work_of(self.anchored.estimator) * runs.cost
         largest = given or largest_traced(self.anchored.estimator)
-        n_runs = max(_N_REPEATS // axes.shape[1], _FEWEST_RUNS)
         while True:
             surface.clock.count(runs.cost * (n_runs - len(runs.logliks)))
             self._seed = derive_seed(self._seed, 1)
@@ -86,10 +93,8 @@ class Corrector:
             error, spent = math.sqrt(np.mean(errors**2)), work * self.n_particles * n_runs
             if not math.isfinite(error):
                 error = 1.0
-            cheap = spent * (error / _FINE_ERROR) ** 2 < _CHEAP_WORK
-            factor = min(
-                (error / (_FINE_ERROR if cheap else PLACE_ERROR)) ** 2, 16, max_work / spent
-            )
+            aim = next(aim for aim, most in _AIMS if spent * (error / aim) ** 2 < most)
+            factor = min((error / aim) ** 2, 16, max_work / spent)
             if factor <= 1 or (self.n_particles >= largest and n_runs >= _MOST_RUNS):
                 return score - slope @ axes, error
             if factor > 3 and self.n_particles < largest:  # Larger runs gain more than more runs.
@@ -110,14 +115,13 @@ class Corrector:
         limits = _TRUSTED * np.linalg.norm(self.climb.root, axis=1)
         surface.correction = Correction(centre, gradient, curvature, limits)
 
-    def correct(self, climb: Climb, curvature: Curvature) -> Curvature | None:
-        """Follow the exact score from a climb's end. Return None if the surface is no guide."""
+    def correct(self, climb: Climb) -> Curvature | None:
+        """Finish a climb at the exact maximum. Return None if its surface is no guide."""
         self.climb, step, is_bent = climb, None, False
+        climb.approach(closely=True)
         for _ in range(_MAX_ROUNDS):
-            centre, axes = climb.point, curvature.root
-            if curvature.failure is not None or not axes.size or climb.surface.exact:
-                return curvature
-            gap, error = self._gap(centre, axes)
+            centre, axes = climb.point, climb.determined
+            gap, error = self._gap(centre, axes) if axes.size else (np.zeros(0), 0.0)
             if self.anchored is not None and self.anchored.exact:  # Its values now serve.
                 climb.surface.objective, climb.surface.correction = self.anchored, None
                 climb.point = centre.copy()
@@ -134,14 +138,13 @@ class Corrector:
                     if np.linalg.eigvalsh(bend)[0] < -_POOR_BEND:
                         return None
             self._add(centre, axes, gap, bend)
-            if np.linalg.norm(gap) > STALE or bend.any():
-                climb.approach(closely=True)
-                curvature = climb.finish()
-            else:
-                climb.point = centre + axes @ gap
+            climb.approach(closely=True)
+            if (curvature := climb.finish()).failure is not None:
+                return curvature
             step = _to_axes(curvature.root) @ (climb.point - centre)
-            if _USUAL_BEND * (step @ step) < PLACE_ERROR / 2 + 4 * error**2 * len(gap):
-                return curvature._replace(warnings=(imprecise(error),) * (error > PLACE_ERROR))
+            is_near = _USUAL_BEND * (step @ step) < PLACE_ERROR / 2 + 4 * error**2 * len(gap)
+            if is_near and len(step) <= len(gap):
+                return curvature._replace(warnings=(imprecise(error),) * (error > _COSTLY_ERROR))
         return None
 
 

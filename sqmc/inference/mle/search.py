@@ -103,11 +103,12 @@ class Search:
         return self.point if after > before else self.start
 
     def _curvature(self) -> Curvature:
-        curvature = self.climber.finish()
         if not isinstance(self.climber, Climb) or self.surface.exact:
-            return curvature
+            if self.climber.smooth:
+                self.climber.approach(closely=True)
+            return self.climber.finish()
         try:
-            corrected = self.corrector.correct(self.climber, curvature)
+            corrected = self.corrector.correct(self.climber)
         except (ModelError, OverflowError):
             corrected = None
         if corrected and (corrected.failure is None or not self.surface.has_failed):
