@@ -51,7 +51,7 @@ class GaussianTwist(Solver):
     scanned_together: int = 4
     #: For a gradient, the guesses must settle to this many standard deviations, and to this share
     #: of their first change.
-    tolerances: tuple[float, float] = 0.02, 0.05
+    tolerances: tuple[float, float] = 0.02, 0.02
 
     def prepare(self, problem: Problem, best: Plan | None) -> Plan | Declined:
         if problem.goal is Goal.APPROXIMATION:

@@ -145,9 +145,12 @@ def approximate_closely(
     tolerance, and ``shrinkage`` times the first.
     """
     fitter, wanted = _started(program, y, start), None
+    change, fast = math.inf, start is None or start.fast
     for count in range(MAX_PASSES):
         fitter.backward()
-        change = _renew(fitter, count)
+        # Slow passes swing from side to side, and damping then speeds them.
+        last_change, change = change, _renew(fitter, count if fast else FREE_PASSES)
+        fast &= change > TOLERANCE or 2 * change < last_change
         wanted = wanted or min(tolerance, max(shrinkage * change, AT_REST**2))
         if change < wanted:
             break
@@ -156,7 +159,7 @@ def approximate_closely(
         return None
     if program.placement is not None:
         loglik += float(np.log(program.placement.width).sum())
-    return Settled(fitter.laws, loglik, count < FREE_PASSES, program.placement), fitter
+    return Settled(fitter.laws, loglik, fast, program.placement), fitter
 
 
 def approximate_quickly(program: Program, y: FloatArray, start: Settled) -> float:

@@ -40,6 +40,8 @@ _MOST_STALLED = 20
 #: A pass takes this share of each new quadratic at first, and then less, down to the last figure,
 #: whenever the change fails to shrink.
 _TILTED_SHARE, _SLOWING, _LEAST_SHARE = 0.6, 0.7, 0.2
+#: Where passes creep one way, a pass may take this share.
+_MOST_SHARE = 1.8
 #: A projection with less curvature than this, in the law's own units, is clearly convex.
 _CONVEX = -0.05
 #: A variate's stretch grows with its direction's misfit, up to some misfit, where it has this
@@ -209,8 +211,8 @@ def refine(
     """Renew laws and the quadratics about their means in turn, until no law changes."""
     bends, centres = expander.new_forms(), smoothed.means.points
     share, last_change, wanted = 1.0, math.inf, None
-    least, n_stalled = math.inf, 0
-    for _ in range(aim.max_passes):
+    least, n_stalled, step = math.inf, 0, np.zeros(0)
+    for count in range(aim.max_passes):
         path, sd = smoothed.means, usable(smoothed.sd, smoothed.means.points)
         forms, bends = (recentred(one, path.points - centres) for one in (forms, bends))
         misfit, centres = np.zeros(smoothed.covariances.shape), path.points
@@ -224,14 +226,20 @@ def refine(
         solution = expander.solve(moves, forms + bends, sd)
         smoothed = expander.smooth(solution)
         widening = usable(smoothed.sd, centres) - sd
-        change = (np.hypot(smoothed.means.points - centres, widening) / sd).max() / share
+        last_step, step = step, np.stack([smoothed.means.points - centres, widening]) / (sd * share)
+        change = np.hypot(*step).max()
         wanted = wanted or min(aim.tolerance, max(aim.shrinkage * change, AT_REST))
         if not change >= wanted:
             break
         least, n_stalled = min(least, change), 0 if change < least else n_stalled + 1
         if aim.smooth and n_stalled > _MOST_STALLED:
             break
-        if change > last_change:
+        if aim.smooth and count > 1:  # The relaxation of Irons and Tuck (1969).
+            turn = (last_step - step).ravel()
+            share = min(
+                max(share * (last_step.ravel() @ turn) / (turn @ turn), _LEAST_SHARE), _MOST_SHARE
+            )
+        elif change > last_change:
             share = max(_SLOWING * share, _LEAST_SHARE)
         last_change = change
     return Refined(solution, smoothed, forms, misfit, tilted, bool(change < aim.tolerance), edged)

@@ -34,8 +34,8 @@ _EXACT_PROBE, _PROBE = 0.01, 0.1
 #: Axes fit the curvature if it would change them by less than this factor.
 _FITTING = 4.0
 #: Slopes that are less symmetric than the first figure are measured on both sides. Past the second,
-#: a ridge leaves its tangent by many times its own width within a standard error.
-_SKEWED, _CURVED = 0.15, 1.0
+#: the curvature may be due to the bend of a ridge alone, which gives an asymmetry of 0.71.
+_SKEWED, _CURVED = 0.15, 0.5
 #: A longer step in a log or a logit could leap the maximum and land on the plateau beyond.
 _LONGEST_STEP = 3.0
 #: A coordinate with no bounds is undetermined once the others widen its error this many times.
@@ -48,7 +48,8 @@ _STRIDE, _MOST_STRIDES, _PLATEAU_GAIN = 1.5, 28, 0.005
 _FAR_OFF = 0.2
 #: Over a step that changes it by less than this, a function is nearly quadratic.
 _SMALL_GAIN = 0.5
-_MAX_ROUNDS = 16
+#: Limits on rounds: in all, and those that find a curved ridge.
+_MAX_ROUNDS, _MOST_CURVED = 16, 3
 #: An axis with this curvature has its whole length, to within rounding.
 _WHOLE = 1 - 1e-6
 #: Keeps a sum of curvatures positive definite after rounding.
@@ -100,6 +101,10 @@ class Climb:
         """The axes along which the function is concave, and curved enough to have an error."""
         return self.root[:, self._curvatures > _WHOLE]
 
+    @property
+    def _probe(self) -> float:
+        return _EXACT_PROBE if self.surface.exact else _PROBE
+
     def values(self, points: FloatArray, close: bool = False) -> FloatArray:
         return np.array([[self.surface.value(point)] for point in points])
 
@@ -137,18 +142,19 @@ class Climb:
 
     def _measure(self, both_sides: bool = False) -> _Measured:
         """Measure the curvature by differences of gradients, and fit the axes to it."""
-        length, gradient = _EXACT_PROBE if self.surface.exact else _PROBE, self.slope()[1]
-        slopes, blocked = np.zeros(self.root.shape), False
+        gradient, blocked = self.slope()[1], False
+        sides = np.zeros((2, *self.root.shape))
         self.surface.clock.expect(3 * self.root.shape[1] + 8)
         for j, axis in enumerate(self.root.T):
             found = []
-            for step in length * np.array([1, -1, 1e-2, -1e-2, 1e-4, -1e-4]):
+            for step in self._probe * np.array([1, -1, 1e-2, -1e-2, 1e-4, -1e-4]):
                 value, other = self.surface.slope(self.point + step * axis)
                 found += [(gradient - other) / step] * (value > -math.inf)
                 blocked |= value == -math.inf
                 if found and (step < 0 or not both_sides):
                     break
-            slopes[:, j] = np.mean(found, axis=0) if found else 0.0
+            sides[:, :, j] = found or 0.0
+        slopes, one_sided = sides.mean(axis=0), self.root.T @ sides[0]
         space, free = self.objective.space, self.root.any(axis=1)
         with contextlib.suppress(np.linalg.LinAlgError):
             own = np.abs(np.diag(np.linalg.solve(self.root[free].T, slopes[free].T))) + 1e-300
@@ -160,7 +166,7 @@ class Climb:
         change = self._take_axes((curvature + curvature.T) / 2)
         factors = np.linalg.svd(change, compute_uv=False)
         fits = bool(factors[0] < _FITTING and factors[-1] > 1 / _FITTING)
-        return _Measured(fits, float(np.abs(curvature - curvature.T).max()), blocked)
+        return _Measured(fits, float(np.abs(one_sided - one_sided.T).max()), blocked)
 
     def _rescale(self) -> None:
         """Move all the scales together, as far as that helps, for data in other units than theirs."""
@@ -242,48 +248,48 @@ class Climb:
         self.point, moved = best, best is not self.point
         return moved
 
-    def _settle(self, axes: FloatArray) -> bool:
-        """Take Newton's steps by the gradient alone. Return whether they come to rest nearby."""
-        travelled = np.zeros(axes.shape[1])
+    def _settle(self) -> float:
+        """Take Newton's steps by the gradient alone. Return how far they went, if not too far."""
+        axes, travelled = self.determined, np.zeros(self.determined.shape[1])
         for _ in range(_MAX_ROUNDS):
             step = self.slope()[1] @ axes
-            if np.linalg.norm(travelled := travelled + step) > _STALE * math.sqrt(
-                max(len(step), 4) / 4
-            ):
-                return False
-            point = self.point + axes @ step
+            point, travelled = self.point + axes @ step, travelled + step
+            if (distance := float(np.abs(travelled).max(initial=0))) > _STALE:
+                break
             if np.abs(step).max(initial=0) < _AT_TOP:
                 self.point = point if self.objective.model_at(point) else self.point
-                return True
+                return distance
             if (found := self.surface.slope(point, follow=True))[0] == -math.inf:
-                return False
+                break
             self._move(point, *found)
-        return False
+        return math.inf
 
     def finish(self) -> Curvature:
         if not self.root.size:
             return Curvature(None, self.root, self.root)
-        both_sides, reason = False, UNFINISHED
+        both_sides, reason, n_curved = False, UNFINISHED, 0
         for _ in range(_MAX_ROUNDS if self.slope()[0] > -math.inf else 0):
-            self._here = (
-                self._here if self.surface.exact else None
-            )  # More passes refine the centre.
+            if not self.surface.exact:  # Further passes bring the centre to rest.
+                self._here = None
             found, value = self._measure(both_sides), self.slope()[0]
-            reason = BLOCKED if found.blocked else UNFINISHED
-            if found.asymmetry > _CURVED and not found.blocked:
-                reason = NOT_QUADRATIC
-            if found.fits and found.asymmetry > _SKEWED and not both_sides:
-                both_sides = True
-            elif found.fits and self._settle(self.determined):
-                strides = self.root[:, self._curvatures <= _WHOLE] * (_STRIDE / UNDETERMINED)
-                if strides.size and self._escapes(strides):
-                    self.approach(closely=True)
-                elif found.asymmetry > _CURVED or (self._curvatures < -0.5).any():
-                    return failure(self.point, NOT_QUADRATIC)
-                else:
-                    return Curvature(None, self.determined, strides / _STRIDE)
-            elif (
-                self._iterate(_CLOSE) and found.blocked and self.slope()[0] < value + _PLATEAU_GAIN
-            ):
-                break
-        return failure(self.point, reason)
+            reason, distance = BLOCKED if found.blocked else UNFINISHED, self._settle()
+            if distance == math.inf:
+                arrived = self._iterate(_CLOSE)
+                if arrived and found.blocked and self.slope()[0] < value + _PLATEAU_GAIN:
+                    break
+                continue
+            n_curved += found.asymmetry > _CURVED and not found.blocked
+            # The asymmetry shows how fast the curvature changes from place to place.
+            is_sound = found.fits and found.asymmetry * distance < _SKEWED * self._probe
+            if found.asymmetry > _SKEWED and not both_sides:
+                both_sides, is_sound = True, False
+            if not (is_sound or n_curved > _MOST_CURVED):
+                continue
+            strides = self.root[:, self._curvatures <= _WHOLE] * (_STRIDE / UNDETERMINED)
+            if strides.size and self._escapes(strides):
+                self.approach(closely=True)
+            elif found.asymmetry > _CURVED or (self._curvatures < -0.5).any():
+                return failure(self.point, NOT_QUADRATIC)
+            else:
+                return Curvature(None, self.determined, strides / _STRIDE)
+        return failure(self.point, NOT_QUADRATIC if n_curved else reason)

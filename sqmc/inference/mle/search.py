@@ -113,6 +113,8 @@ class Search:
             corrected = None
         if corrected and (corrected.failure is None or not self.surface.has_failed):
             return corrected
+        if unbounded_warnings(self.climber.objective, self.point):
+            return failure(self.point, UNFINISHED)
         self._restart(self._better_of_both_ends(), smooth=False)
         self.climber.approach()
         return self.climber.finish()
