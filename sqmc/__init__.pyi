@@ -27,13 +27,14 @@ from .inference.mle.result import FitResult
 from .inference.mse import mse_curve
 from .inference.mse_result import MseCurve
 from .inference.panels.pooling import UnitEstimates
+from .inference.scoring import Score, score
 from .inference.sizing import choose_n_particles
 from .integration import integrate
 from .kernels.hilbert import hilbert_order
 from .points import Lattice, Sobol
 from .reading import TimeSeries, read_series
 from .replication import Estimate, confidence_interval, delta_method
-from .statespace import EulerModel, Model, covariate, interpolate, param, time_table
+from .statespace import EulerModel, Model, covariate, interpolate, param, past, time_table
 from .statespace.panel import Panel
 
 __version__: str
@@ -97,6 +98,7 @@ __all__ = [
     "models",
     "mse_curve",
     "param",
+    "past",
     "pmmh",
     "posterior",
     "read_series",

@@ -45,7 +45,7 @@ class Differences:
         centre: FloatArray,
         length: float = EXACT_STEP,
     ) -> FloatArray:
-        """Return the gradient, given the terms at the point. Steps are about ``length`` standard errors."""
+        """Return the gradient, given the terms at the point. ``length`` is in standard errors."""
         gradient, longest = np.zeros(len(point)), self._space.reach(point) * min(length, 0.5)
         steps = self.steps.copy() if self.steps.size else self._space.first_steps(point) * length
         for group in self._groups:

@@ -19,6 +19,7 @@ from sqmc.replication.running import Execution, usable_workers
 from sqmc.statespace.compilation.program import Program, check_covariates
 from sqmc.statespace.data import check_columns, prepare
 from sqmc.statespace.model import Model, check_names
+from sqmc.statespace.past import with_past
 
 
 def execution_for(
@@ -70,6 +71,7 @@ class Estimator:
     def _program_at(self, model: Model | None, fresh: bool = False) -> Program:
         if model is None:
             return self.program
+        model = with_past(model, self.y)
         check_covariates(model, len(self.y), "y has")
         program = Program(model) if fresh else self.program.at(model)
         check_columns(self.y, program.structure.n_observed, type(model).__name__)
@@ -103,7 +105,7 @@ class Estimator:
         return found.loglik if found else math.nan
 
     def smoothed(self, model: Model, anchor: Anchor | None, sloped: bool) -> Smoothed:
-        """Return `approximation`, where the next one should start, and if ``sloped`` any gradient."""
+        """Return `approximation`, where the next should start, and if ``sloped`` any gradient."""
         program, goal = self._program_at(model), Goal.GRADIENT if sloped else Goal.APPROXIMATION
         found = plan_if_any(self.problem(goal, program, anchor))
         if found is None:

@@ -45,8 +45,10 @@ def largest_traced(estimator: AnyEstimator) -> int:
 class ScoreRuns:
     """Independent estimates of the score along some axes, (p, k), at an objective's anchor.
 
-    They come from paths if those may be ``traced`` and there is a way to score them, and otherwise from differences
-    of runs. ``smooth`` is any stand-in's values, and its gradient at the point.
+    They come from paths if those may be ``traced`` and there is a way to score them, and otherwise
+    from differences of runs.
+
+    ``smooth`` is any stand-in's values, and its gradient at the point.
     """
 
     def __init__(

@@ -13,6 +13,7 @@ from sqmc.statespace.data import label_warnings
 from sqmc.statespace.model import Model, check_is_model, check_names, field_values
 from sqmc.statespace.panel import Panel, naming
 from sqmc.statespace.parameters import Declaration, convert_field, declaration_of
+from sqmc.statespace.past import as_past, past_field
 from sqmc.statespace.stepping import steps_of
 
 
@@ -114,6 +115,18 @@ def per_unit_names(model: Model) -> tuple[str, ...]:
     return tuple(model._own) if isinstance(model, PanelModel) else ()
 
 
+def with_unit(label: str, model: Model | None) -> str:
+    """Put a unit's name in place of its position: ``mu[north]`` for ``mu[0]``."""
+    name, _, index = label.removesuffix("]").partition("[")
+    if not isinstance(model, PanelModel) or name not in model._own:
+        return label
+    position, *others = index.split(",")
+    unit = str(model._units[int(position)])
+    if unit.isdecimal() and unit != position:  # It must not be taken for another's position.
+        unit = f"unit {unit}"
+    return f"{name}[{','.join([unit, *others])}]"
+
+
 def _constant(name: str, rows: Any) -> Any:
     if (rows != rows[0]).any():
         raise ValueError(
@@ -134,6 +147,8 @@ def _unit_values(model: Model, panel: Panel) -> dict[str, Any]:
             for unit, rows in zip(panel.units, panel.per_unit[name], strict=True):
                 with naming(unit):
                     values[name].append(_constant(name, rows))
+    if past := past_field(model):
+        values[past] = [as_past(panel._unlabelled(i)) for i in range(len(panel))]
     return values
 
 

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from sqmc.arguments import FloatArray
 from sqmc.compiler.calling import DENSITY, WEIGH
 from sqmc.filtering.genealogy import trace_paths
+from sqmc.filtering.run import Run
 from sqmc.filtering.solvers.plans import Plan
 from sqmc.filtering.twisting.adjoint import Differentiator
 from sqmc.filtering.twisting.expansions import Expander
@@ -26,6 +27,10 @@ from sqmc.statespace.compilation.program import Program
 _AIM = Aim(0.1, max_passes=4)
 
 
+def _new_run(plan: Plan, n_particles: int, seed: int) -> Run:
+    return Run(plan.program, n_particles, plan.method, plan.proposal, seed)
+
+
 class Replay(NamedTuple):
     """Replays paths through a Gaussian fit. Threads and other processes may share it."""
 
@@ -40,7 +45,7 @@ class Replay(NamedTuple):
 
         The likelihood times the score is unbiased for the likelihood's own gradient.
         """
-        paths = trace_paths(self.plan.new_run(n_particles, seed), self.plan.y, with_noise=True)
+        paths = trace_paths(_new_run(self.plan, n_particles, seed), self.plan.y, with_noise=True)
         if (drawn := self.plan.proposal.placement) and (own := self.program.placement):
             rows, normal = list(self.program.structure.diffuse), self.program.structure.normal_start
             variates = (paths.noise[0, rows] if normal else ndtri(paths.noise[0, rows])).T
@@ -58,14 +63,14 @@ class Fisher(NamedTuple):
 
     def run(self, n_particles: int, seed: int) -> tuple[float, FloatArray]:
         program, y = self.plan.program, self.plan.y
-        paths = trace_paths(self.plan.new_run(n_particles, seed), y, with_noise=False)
+        paths = trace_paths(_new_run(self.plan, n_particles, seed), y, with_noise=False)
         return paths.loglik, path_gradient(program, y, paths.states, paths.weights).in_packed
 
 
 def scorer_of(plan: Plan, start: Any) -> Replay | Fisher | None:
     """Return a way to score a plan's paths, given where any Gaussian fit nearby came to rest."""
     program, structure = plan.program, plan.program.structure
-    if plan.name == "guided" or not program.compiles:
+    if plan.name == "guided" or plan.summing or not program.compiles:
         return None
     start = plan.start if isinstance(plan.start, Expansion) else start
     if isinstance(start, Settled) and offset_size(structure) == 1:

@@ -22,9 +22,10 @@ from sqmc.filtering.clouds import SparingRun
 from sqmc.filtering.health import first_impossible_step, impossible_error
 from sqmc.filtering.planner import check_proposal, plan
 from sqmc.filtering.run import Proposal, Run
-from sqmc.filtering.solvers.plans import ExactStates
+from sqmc.filtering.solvers.plans import Anchor, ExactStates, Plan
 from sqmc.filtering.solvers.problem import Goal, Problem
 from sqmc.filtering.states.backward import Parents, Paths, step_back
+from sqmc.filtering.states.summed import summed_paths
 from sqmc.filtering.step import INCREMENT
 from sqmc.interrupts import check_stop
 from sqmc.kernels.random_bits import derive_seed
@@ -50,6 +51,7 @@ class Request(NamedTuple):
     n_paths: int
     #: For a forecast, how many of the last steps to keep. Then only the very last must be accurate.
     n_recent: int | None = None
+    anchor: Anchor | None = None
 
     @property
     def n_kept(self) -> int:
@@ -67,6 +69,7 @@ class Sample(NamedTuple):
     accuracy: float
     warnings: list[str]
     exact: ExactStates | None = None
+    plan: Plan | None = None
 
 
 class _History(NamedTuple):
@@ -128,7 +131,7 @@ class _ImpossibleError(Exception):
 
 def _backward(request: Request, proposal: Proposal, seed: int) -> _Drawn:
     """Run the filter forwards, keeping its particles, and draw each path's parents afresh."""
-    program, y, _, n_particles, n_paths, _ = request
+    program, y, _, n_particles, n_paths, *_ = request
     structure, history = (
         program.structure,
         _record(Run(program, n_particles, "sqmc", proposal, seed), y),
@@ -252,6 +255,19 @@ def _best_attempt(request: Request, proposal: Proposal, accuracy: float, seed: i
     return best
 
 
+def _summed_sample(request: Request, chosen: Plan, seed: int) -> Sample:
+    found = summed_paths(chosen, request.n_particles, request.n_paths, seed)
+    warnings, target = chosen.warnings_at(found.loglik), accuracy_at(request.n_paths)
+    accuracy, steps = stated_accuracy(np.full(len(request.y), found.error), target)
+    if steps.size:
+        remedy = f"Raise {option('n_particles')}, and check the model against the data."
+        warnings.append(doubt_message("The means of the paths", steps, target, remedy))
+    paths, accuracy = found.paths[:, -request.n_kept :], math.inf if warnings else accuracy
+    return Sample(
+        paths, "ancestral", chosen.name, chosen.reason, request.n_particles, accuracy, warnings
+    )._replace(plan=chosen)
+
+
 def sample_paths(request: Request, seed: int, like: Sample | None = None) -> Sample:
     """Draw the paths. Given ``like``, from a similar model, do as was done there, unchecked."""
     program, y, n_kept = request.program, request.y, request.n_kept
@@ -264,12 +280,14 @@ def sample_paths(request: Request, seed: int, like: Sample | None = None) -> Sam
         f"Smoothing {n_kept:,} steps",
         "Use fewer particles or paths.",
     )
-    chosen = plan(Problem(program, y, Goal.PATHS, request.proposal))
+    chosen = plan(Problem(program, y, Goal.PATHS, request.proposal, anchor=request.anchor))
     if exact := chosen.states:
         paths = exact.paths(request.n_paths, n_kept, seed)
         return Sample(
             paths, "backward", "exact", chosen.reason, request.n_particles, 0.0, [], exact
         )
+    if chosen.summing is not None:
+        return _summed_sample(request, chosen, seed)
     proposal, pilots = chosen.proposal, chosen.evidence or (0.0,)
     accuracy = accuracy_at(min(request.n_particles, request.n_paths))
     # A fit that never reached the states leaves all runs ending in the same wrong place. Their
@@ -298,5 +316,12 @@ def sample_paths(request: Request, seed: int, like: Sample | None = None) -> Sam
     accuracy = math.inf if warnings else reached
     paths = best.drawn.paths[:, -n_kept:]
     return Sample(
-        paths, best.sampler, chosen.name, chosen.reason, best.n_particles, accuracy, warnings
+        paths,
+        best.sampler,
+        chosen.name,
+        chosen.reason,
+        best.n_particles,
+        accuracy,
+        warnings,
+        plan=chosen,
     )

@@ -93,7 +93,7 @@ class Differentiator:
     def through_recursion(
         self, in_loglik: float, in_pulls: FloatArray | None, in_precisions: FloatArray
     ) -> Adjoints:
-        """Undo the recursion, given derivatives in its first look-ahead, in each C and in each P."""
+        """Undo the recursion, given derivatives in its first look-ahead, each C and each P."""
         _, predictions, roots, *_ = self.moves
         gain, psi, full = self.twist.gain, self.refined.solution.psi, predictions.shape[1]
         moments = np.zeros((len(roots) + 1, full, full))

@@ -169,7 +169,7 @@ class Climb:
         return _Measured(fits, float(np.abs(one_sided - one_sided.T).max()), blocked)
 
     def _rescale(self) -> None:
-        """Move all the scales together, as far as that helps, for data in other units than theirs."""
+        """Move all the scales together while that helps, for data in other units than theirs."""
         space, (value, gradient) = self.objective.space, self.slope()
         direction = space.scale_direction * self.root.any(axis=1)
         slope, start = gradient @ direction, self.point

@@ -100,6 +100,6 @@ def imprecise(place_error: float, curvature_error: float = 0.0) -> str:
         curvature_error > 0
     )
     return (
-        f"The estimates have Monte Carlo errors of up to {place_error:.2f} standard errors{further}. "
-        f"For less, raise {option('n_particles')} or {option('max_work')}."
+        f"The estimates have Monte Carlo errors of up to {place_error:.2f} standard errors"
+        f"{further}. For less, raise {option('n_particles')} or {option('max_work')}."
     )

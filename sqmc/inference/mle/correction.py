@@ -1,7 +1,7 @@
 """Moves a maximum of the smooth approximation to that of the likelihood itself.
 
-The gap between the two changes slowly with the parameters. So the exact score at one point, less the
-approximation's gradient there, says how far the maximum must move.
+The gap between the two changes slowly with the parameters. So the exact score at one point, less
+the approximation's gradient there, says how far the maximum must move.
 """
 
 import math

@@ -48,7 +48,7 @@ from sqmc.statespace.placement import conditioned_on
 _FINAL_RUNS, _FEWER_FINAL_RUNS = 16, 8
 #: The search may take this share of the time allowed, and the final runs have the rest.
 _SEARCH_SHARE = 0.9
-#: A fit is compared with its start by particles if its approximation is out by this much of its gain.
+#: Particles compare a fit with its start if the approximation is out by this much of the gain.
 _DOUBTFUL_SHARE = 0.5
 
 
@@ -94,7 +94,7 @@ def _loglik_at(search: Search, point: FloatArray, level: float, seed: int) -> Li
 def _no_worse_than_start(
     search: Search, curvature: Curvature, level: float, seed: int
 ) -> tuple[Curvature, LikelihoodEstimate]:
-    """Return the account and log-likelihood of a search's end, or of its start if that is higher."""
+    """Return the account and log-likelihood of a search's end, or of its start if higher."""
     try:
         end = _loglik_at(search, search.point, level, seed)
     except ModelError:

@@ -48,7 +48,7 @@ class Maximum(NamedTuple):
 
 
 class Search:
-    """Takes one starting point to a maximum: by a smooth surface if it can, or else by particles."""
+    """Takes one starting point to a maximum: by a smooth surface, or else by particles."""
 
     def __init__(self, surface: Surface, effort: Effort, start: FloatArray, seed: int) -> None:
         self.surface, self.effort, self.start, self._seed = surface, effort, start, seed
@@ -184,7 +184,7 @@ class Search:
 
 
 def _errors_at_edge(climber: Climber) -> FloatArray:
-    """Return about half of how far each coordinate can go, on its freer side, before the value falls."""
+    """Return half of how far each coordinate can go, on its freer side, before a fall."""
     point, multiples = climber.point, 3.0 ** np.arange(-10, 8)
     steps = climber.objective.space.first_steps(point)
     offsets = np.multiply.outer(np.outer([1, -1], multiples), np.diag(steps)).reshape(

@@ -64,7 +64,7 @@ def by_particles(
 ) -> Climber:
     """Return a search from a point, which raises if the likelihood is zero there.
 
-    It takes its objective, log prior and clock from a surface, and may know a root of the covariance.
+    It takes its objective, log prior and clock from a surface, and may know a covariance's root.
     """
     objective, size = surface.objective, len(point)
     n_runs = count_replicates(size) * len(stencil(size, cross=True, halves=True))

@@ -12,7 +12,7 @@ from sqmc.inference.differences import EXACT_STEP, Differences
 from sqmc.inference.mle.clock import Clock
 from sqmc.inference.objective import Objective
 
-#: An approximation's passes leave it few digits, so its differences step by this many standard errors.
+#: An approximation has few digits, so its differences step by this many standard errors.
 _STEP = 0.1
 #: The step of a log prior's differences, as a share of a first step.
 _PRIOR_STEP = 1e-4

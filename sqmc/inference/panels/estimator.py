@@ -17,9 +17,15 @@ from sqmc.filtering.starts import FAR
 from sqmc.filtering.twisting.gaussian_fitters import Laws
 from sqmc.filtering.twisting.stacked_fit import approximate_stack
 from sqmc.inference.estimator import Estimator, Smoothed
-from sqmc.inference.panels.parts import Single
+from sqmc.inference.panels.parts import Single, Summed
 from sqmc.inference.panels.plan import PanelPlan
-from sqmc.inference.panels.planning import FEW_UNITS, plan_stacks, takes_bumps
+from sqmc.inference.panels.planning import (
+    FEW_UNITS,
+    has_regimes,
+    plan_stacks,
+    sum_stack,
+    takes_bumps,
+)
 from sqmc.statespace.compilation.program import Program
 from sqmc.statespace.model import Model
 from sqmc.statespace.panel import Panel, named_warnings, naming
@@ -126,18 +132,25 @@ class PanelEstimator:
                 )
             return Single(found, position, self.y.units[position])
 
-        if anchor is None and self.requested == "auto":
-            stacks = tuple(one for one in stacks if not self._is_exact(models, one))
-        parts, shares = plan_stacks(
-            models, stacks, laws, self.method, self.requested, single, shares
-        )
-        alone = map(single, self._unstacked(stacks))
-        return PanelPlan(models, self.method, (*alone, *parts), shares, self.data_warnings)
+        firsts = self._firsts(models, stacks) if anchor is None else units
+        summed = self._summed(stacks, firsts)
+        if self.requested == "auto":  # Units with an exact filter or with regimes are run alone.
+            exact = {i for i, own in firsts.items() if own.plan and anchor is None} - summed.keys()
+            stacks = tuple(s for s in stacks if s.positions[0] not in exact and not has_regimes(s))
+        rest = [one for one in stacks if one.positions[0] not in summed]
+        parts, shares = plan_stacks(models, rest, laws, self.method, self.requested, single, shares)
+        parts = [*map(single, self._unstacked(stacks)), *parts, *summed.values()]
+        return PanelPlan(models, self.method, tuple(parts), shares, self.data_warnings)
 
-    def _is_exact(self, models: UnitModels, stack: Stack) -> bool:
-        """Whether a stack's first unit has an exact filter, so that all should try it alone."""
-        first = int(stack.positions[0])
-        return self._unit(first).approximated_from(models.of(first), None).plan is not None
+    def _firsts(self, models: UnitModels, stacks: tuple[Stack, ...]) -> dict[int, Anchor]:
+        """Return an anchor for each stack's first unit, which has a plan if that is exact."""
+        firsts = [int(one.positions[0]) for one in stacks if self.requested == "auto"]
+        return {i: self._unit(i).approximated_from(models.of(i), None) for i in firsts}
+
+    def _summed(self, stacks: tuple[Stack, ...], units: dict[int, Anchor]) -> dict[int, Summed]:
+        """Return the stacks whose counts can be summed at once, by their first unit's position."""
+        found = (sum_stack(one, self.method, units.get(one.positions[0])) for one in stacks)
+        return {int(part.positions[0]): part for part in found if part}
 
     def _bumped(self, stacks: tuple[Stack, ...]) -> Iterator[tuple[int, Stack]]:
         return ((int(s.positions[0]), s) for s in stacks if takes_bumps(s, self.requested))
@@ -146,13 +159,14 @@ class PanelEstimator:
         """Return an anchor. Stacked bumps serve linear units exactly, and far more quickly."""
         stacks = dict(self._bumped(restack(self.stacks, chosen.models, False)))
         alone = set(self._unstacked(tuple(stacks.values())))
+        summed = {int(p.positions[0]): Anchor(p.plan) for p in chosen.parts if type(p) is Summed}
         units = {
             one.position: self._unit(one.position).anchor_at(one.plan, reuse)
             for one in chosen.parts
             if isinstance(one, Single) and (one.position in alone or one.plan.solver != "Kalman")
         }
         laws = {first: approximate_stack(stack, None).laws for first, stack in stacks.items()}
-        return PanelAnchor(laws, chosen.shares if reuse else None, units)
+        return PanelAnchor(laws, chosen.shares if reuse else None, units | summed)
 
     def approximation(self, model: Model, anchor: PanelAnchor | None, close: bool = False) -> float:
         """Return the sum of the units' smooth approximations, or NaN if any has none."""
@@ -163,6 +177,11 @@ class PanelEstimator:
         logliks = np.full(len(self.y), np.nan)
         for first, stack in self._bumped(stacks):
             logliks[stack.positions] = approximate_stack(stack, laws.get(first)).logliks
+        unbumped = tuple(one for one in stacks if not takes_bumps(one, self.requested))
+        for part in self._summed(
+            stacks, units if anchor else self._firsts(models, unbumped)
+        ).values():
+            logliks[part.positions] = part.logliks
         for i in np.flatnonzero(np.isnan(logliks)).tolist():
             logliks[i] = self._unit(i).approximation(models.of(i), units.get(i))
             if math.isnan(logliks[i]):
@@ -173,7 +192,7 @@ class PanelEstimator:
         """Return the units' approximations. Those that are ``sloped`` also give a new anchor."""
         anchor = self.approximated_from(model, anchor) if sloped or anchor is None else anchor
         units = anchor.units.values()
-        exact = not anchor.laws and all(one.plan and one.plan.exact for one in units)
+        exact = bool(units) and not anchor.laws and all(u.plan and u.plan.exact for u in units)
         return Smoothed(self._approximations(model, anchor), None, anchor, exact)
 
     def scorer(self, model: Model, anchor: PanelAnchor, chosen: Any) -> None:
@@ -186,7 +205,9 @@ class PanelEstimator:
             i: self._unit(i).approximated_from(models.of(i), units.get(i))
             for i in units.keys() | self._unstacked(stacks)
         }
-        return PanelAnchor(laws, shares, units)
+        unbumped = tuple(one for one in stacks if not takes_bumps(one, self.requested))
+        summed = self._summed(stacks, units if anchor else self._firsts(models, unbumped))
+        return PanelAnchor(laws, shares, units | {i: Anchor(p.plan) for i, p in summed.items()})
 
     def suggested_values(self) -> dict[str, Any]:
         """Return the ``starting_values`` of the longest unit."""

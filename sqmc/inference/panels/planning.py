@@ -11,17 +11,21 @@ import numpy as np
 
 from sqmc.arguments import FloatArray
 from sqmc.compiler.mapping import Integers
+from sqmc.filtering.exact.counts import Units, sum_over_counts
 from sqmc.filtering.findings import lost_mass
 from sqmc.filtering.run import Proposal, untwisted
+from sqmc.filtering.solvers.exact import SmallCounts
 from sqmc.filtering.solvers.gaussian import ONE_MODE, GaussianTwist
-from sqmc.filtering.solvers.plans import ASKED_FOR, Plan
+from sqmc.filtering.solvers.plans import ASKED_FOR, Anchor, Plan
+from sqmc.filtering.solvers.problem import Goal, Problem
 from sqmc.filtering.stacked_runs import run_stack
 from sqmc.filtering.step import ESS, INCREMENT
 from sqmc.filtering.twisting.gaussian_fit import why_not_gaussian
 from sqmc.filtering.twisting.gaussian_fitters import Laws
 from sqmc.filtering.twisting.shifts import find_shift
 from sqmc.filtering.twisting.stacked_fit import fit_stack
-from sqmc.inference.panels.parts import Group, Part, Single
+from sqmc.inference.panels.parts import Group, Part, Single, Summed
+from sqmc.statespace.compilation.analysis.conditional import conditional_form
 from sqmc.statespace.stacks import Stack
 from sqmc.statespace.unit_models import UnitModels
 from sqmc.wording import option
@@ -118,6 +122,24 @@ def _shared_out(group: Group, shares: dict[int, float], single: MakeSingle) -> I
 def takes_bumps(stack: Stack, requested: str) -> bool:
     """Whether a stack's units may be given Gaussian twists all at once."""
     return requested in GaussianTwist.requests and not why_not_gaussian(stack.program.structure)
+
+
+def has_regimes(stack: Stack) -> bool:
+    """Whether a stack's units have linear components beside regimes, which need no pilots."""
+    form = conditional_form(stack.program)
+    return form is not None and form.outcomes is not None
+
+
+def sum_stack(stack: Stack, method: str, earlier: Anchor | None) -> Summed | None:
+    """Return a stack's exact values, if its first unit's counts were summed and all can be."""
+    if not (earlier and earlier.plan and earlier.plan.solver == SmallCounts.name):
+        return None
+    units = Units(stack.program, stack.y, stack.edges, stack.parameters, stack.starts)
+    if (found := sum_over_counts(units, earlier.plan.start)) is None:
+        return None
+    problem = Problem(stack.program, stack.y, Goal.LIKELIHOOD, method=method)
+    plan = SmallCounts().plan_of(problem, found)
+    return Summed(stack.positions, plan, stack.by_unit(np.add, found.increments))
 
 
 def _group(stack: Stack, chosen: Integers, method: str, proposal: Proposal, reason: str) -> Group:
