@@ -1,5 +1,7 @@
 """A run that keeps its whole paths. It resamples only where it must, so that they stay distinct."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -12,7 +14,6 @@ from sqmc.filtering.pacing import pieces
 from sqmc.filtering.points import draw_points
 from sqmc.filtering.resample import resample, sort_particles
 from sqmc.filtering.run import Run
-from sqmc.filtering.twisting.replay import Paths
 from sqmc.filtering.twisting.twist import Twist
 from sqmc.filtering.workspace import Cloud, Scratch, Settings
 from sqmc.kernels.dense import add_multiple
@@ -20,6 +21,17 @@ from sqmc.maths import log
 
 #: Particles are resampled once their effective number is below this share.
 _UNEVEN = 0.5
+
+
+class Paths(NamedTuple):
+    """Whole paths from one run."""
+
+    #: (T, d, N) and (T, n, N): the states, and the noise as the model took it.
+    states: Matrices
+    noise: Matrices
+    #: (N,): they sum to 1.
+    weights: Vector
+    loglik: float
 
 
 @lean_kernel

@@ -147,7 +147,7 @@ class Score(Stored):
         rows = []
         for name, values in self.value.items():
             for index, value in np.ndenumerate(values):
-                error = np.asarray(self.stderr[name])[index]
+                error = float(np.asarray(self.stderr[name])[index])
                 digits = matched_digits(error, value, error) if error else [f"{value:.8g}", "0"]
                 rows.append([f"{name}{list(index) if index else ''}", *digits])
         return text_table(["", "score", "std. error"], rows)

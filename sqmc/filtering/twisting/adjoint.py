@@ -185,7 +185,8 @@ class Differentiator:
 
         With ``tilted``, the moments must be the laws' own, for which the tilted laws then stand.
         """
-        expander, refined, total = self.expander, self.refined, 0.0
+        expander, refined = self.expander, self.refined
+        total = np.zeros(expander.program.parameters.size)
         for members in expander.groups[WEIGH]:
             roots, size = roots_of(refined.smoothed, members), members.shape[1]
             if not (tilted and (found := tilted_chances(expander, refined, members, roots))):

@@ -237,7 +237,8 @@ def refine(
         if aim.smooth and count > 1:  # The relaxation of Irons and Tuck (1969).
             turn = (last_step - step).ravel()
             share = min(
-                max(share * (last_step.ravel() @ turn) / (turn @ turn), _LEAST_SHARE), _MOST_SHARE
+                max(share * float(last_step.ravel() @ turn / (turn @ turn)), _LEAST_SHARE),
+                _MOST_SHARE,
             )
         elif change > last_change:
             share = max(_SLOWING * share, _LEAST_SHARE)

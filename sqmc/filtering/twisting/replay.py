@@ -6,14 +6,13 @@ the path's log density in e. That holds for any C and P, and for paths from any 
 fit is good that density hardly depends on e, so the slope has little noise.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from sqmc.arguments import FloatArray
 from sqmc.compiler.calling import WIDTH, copy
 from sqmc.compiler.jit import lean_kernel
 from sqmc.compiler.kernel_types import Matrices, Matrix, Vector
+from sqmc.filtering.genealogy import Paths
 from sqmc.filtering.twisting.adjoint import Differentiator
 from sqmc.kernels.dense import LEFT_TRANSPOSED, add_multiple
 from sqmc.kernels.products import add_to_block
@@ -21,17 +20,6 @@ from sqmc.maths import exp, ndtri
 from sqmc.statespace.compilation.analysis.pullback import Wiring, pull
 
 _ROOT_TWO_PI = float(np.sqrt(2 * np.pi))
-
-
-class Paths(NamedTuple):
-    """Whole paths from one run."""
-
-    #: (T, d, N) and (T, n, N): the states, and the noise as the model took it.
-    states: Matrices
-    noise: Matrices
-    #: (N,): they sum to 1.
-    weights: Vector
-    loglik: float
 
 
 @lean_kernel

@@ -68,7 +68,7 @@ class _ScalarFitter(ScalarFitter):
     def _backward(self, ahead: bool, prior: FloatArray, findings: FloatArray) -> Any:
         # An empty table asks for no scan, and must stay empty.
         scan = [ByStep(one) if one.size else one for one in (prior, findings)]
-        arguments = ByStep(self._table), *self._model, ByStep(self.y), ahead, self._scratch, *scan
+        arguments = ByStep(self.table), *self._model, ByStep(self.y), ahead, self._scratch, *scan
         finished, loglik = self.units.call(
             scalar_passes.backward, arguments, (True, 0.0), self.evaluator.frame
         )

@@ -199,7 +199,7 @@ class Climb:
                     return math.inf, step
                 higher, other = self.surface.slope(point := start + root @ offset, follow=True)
                 # An approximation's values and slopes disagree a little, and the slopes decide.
-                gain, by_slopes = higher - value, (gradient + other) @ root @ step / 2
+                gain, by_slopes = higher - value, float((gradient + other) @ root @ step) / 2
                 if not self.surface.exact and max(abs(gain), abs(by_slopes)) < _SMALL_GAIN:
                     gain = by_slopes
                 if not gain > 0:

@@ -84,7 +84,7 @@ def _loglik_at(search: Search, point: FloatArray, level: float, seed: int) -> Li
         search.surface.objective.estimator,
         search.surface.objective.legal_model_at(point),
     )
-    plan = estimator.plan(model, objective and objective.anchor)
+    plan = estimator.plan(model, objective.anchor if objective else None)
     n_runs = _FEWER_FINAL_RUNS if search.climber.smooth else _FINAL_RUNS
     return pool(
         plan, plan.replicate(search.n_particles, n_runs, seed, search.effort.execution), level

@@ -121,5 +121,5 @@ class Chain:
             if declared.matrix in ("covariance", "correlation"):
                 moved[index[::-1]] = moved[index]
             change = self._moved(program, name, moved)[used] - program.parameters[used]
-            slopes[..., *index] = in_packed[..., used] @ change / step
+            slopes.T[index[::-1]] = in_packed[..., used] @ change / step
         return slopes
