@@ -236,10 +236,8 @@ def refine(
             break
         if aim.smooth and count > 1:  # The relaxation of Irons and Tuck (1969).
             turn = (last_step - step).ravel()
-            share = min(
-                max(share * float(last_step.ravel() @ turn / (turn @ turn)), _LEAST_SHARE),
-                _MOST_SHARE,
-            )
+            share *= float(last_step.ravel() @ turn / (turn @ turn))
+            share = min(max(share, _LEAST_SHARE), _MOST_SHARE)
         elif change > last_change:
             share = max(_SLOWING * share, _LEAST_SHARE)
         last_change = change
