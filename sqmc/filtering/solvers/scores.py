@@ -70,7 +70,8 @@ class Fisher(NamedTuple):
 def scorer_of(plan: Plan, start: Any) -> Replay | Fisher | None:
     """Return a way to score a plan's paths, given where any Gaussian fit nearby came to rest."""
     program, structure = plan.program, plan.program.structure
-    if plan.name == "guided" or plan.summing or not program.compiles:
+    is_one_filter = type(plan) is Plan and plan.summing is None
+    if plan.name == "guided" or not (is_one_filter and program.compiles):
         return None
     start = plan.start if isinstance(plan.start, Expansion) else start
     if isinstance(start, Settled) and offset_size(structure) == 1:
