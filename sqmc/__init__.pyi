@@ -27,6 +27,7 @@ from .inference.mle.result import FitResult
 from .inference.mse import mse_curve
 from .inference.mse_result import MseCurve
 from .inference.panels.pooling import UnitEstimates
+from .inference.scoring import Score, score
 from .inference.sizing import choose_n_particles
 from .integration import integrate
 from .kernels.hilbert import hilbert_order
@@ -66,6 +67,7 @@ __all__ = [
     "Profile",
     "ReliabilityWarning",
     "Rescaled",
+    "Score",
     "SlowModelWarning",
     "SmoothResult",
     "Sobol",
@@ -101,6 +103,7 @@ __all__ = [
     "posterior",
     "read_series",
     "replication",
+    "score",
     "smooth",
     "time_table",
 ]
