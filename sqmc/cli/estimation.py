@@ -1,7 +1,8 @@
 """``sqmc fit``, ``sqmc profile``, ``sqmc posterior`` and ``sqmc pmmh``."""
 
+import contextlib
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -21,20 +22,38 @@ def _held(params: dict[str, Any], free: Any) -> str:
     return f"\nHeld fixed: {', '.join(held)}" if held else ""
 
 
+@contextlib.contextmanager
+def _resumable(options: Namespace, console: Console) -> Iterator[dict[str, Any]]:
+    """Yield the options of a call that continues from its checkpoint, if there is one."""
+    checkpoint = None if options.checkpoint is None else Path(options.checkpoint).expanduser()
+    resuming = checkpoint is not None and checkpoint.exists()
+    if resuming:
+        console.inform(f"Continuing from {options.checkpoint}.")
+    try:
+        yield {
+            "n_particles": options.particles,
+            "checkpoint": checkpoint,
+            "method": options.method,
+            "proposal": options.proposal,
+            "rng": None if resuming and not options.seed_given else options.seed,
+            "workers": options.workers,
+            "progress": console.progress,
+        }
+    except KeyboardInterrupt as interrupt:
+        if checkpoint is not None and checkpoint.exists():
+            interrupt.add_note(f"The same command continues from {options.checkpoint}.")
+        raise
+
+
 def _fitted(inputs: Inputs, options: Namespace, console: Console) -> sqmc.FitResult:
-    return sqmc.fit(
-        *inputs,
-        options.free,
-        **given(max_work=options.max_work, max_seconds=options.max_seconds),
-        starts=options.starts,
-        n_particles=options.particles,
-        level=options.level,
-        method=options.method,
-        proposal=options.proposal,
-        rng=options.seed,
-        workers=options.workers,
-        progress=console.progress,
-    )
+    limits = given(max_work=options.max_work, max_seconds=options.max_seconds)
+    with _resumable(options, console) as common:
+        result = sqmc.fit(
+            *inputs, options.free, starts=options.starts, level=options.level, **limits, **common
+        )
+    if common["rng"] is None:  # The seed is the checkpoint's.
+        options.seed = None
+    return result
 
 
 def fit(options: Namespace, console: Console) -> Report:
@@ -80,28 +99,8 @@ def _sampled(
     """Run a sampler, continuing from its checkpoint if there is one."""
     priors = read_priors(options.prior)
     inputs = load_inputs(options, console)
-    checkpoint = None if options.checkpoint is None else Path(options.checkpoint).expanduser()
-    resuming = checkpoint is not None and checkpoint.exists()
-    if resuming:
-        console.inform(f"Continuing from {options.checkpoint}.")
-    try:
-        result = sampler(
-            *inputs,
-            priors,
-            **settings,
-            n_draws=options.draws,
-            n_particles=options.particles,
-            checkpoint=checkpoint,
-            method=options.method,
-            proposal=options.proposal,
-            rng=None if resuming and not options.seed_given else options.seed,
-            workers=options.workers,
-            progress=console.progress,
-        )
-    except KeyboardInterrupt as interrupt:
-        if checkpoint is not None and checkpoint.exists():
-            interrupt.add_note(f"The same command continues from {options.checkpoint}.")
-        raise
+    with _resumable(options, console) as common:
+        result = sampler(*inputs, priors, **settings, n_draws=options.draws, **common)
     options.seed = result.seed
     return inputs, result
 

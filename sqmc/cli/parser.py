@@ -107,6 +107,8 @@ def _fit(group: Any) -> None:
     group.add_argument("--max-seconds", type=flags.positive, metavar="X", help=text)
     text = "the cap on the random numbers in one step of the search (default 2e9)"
     group.add_argument("--max-work", type=flags.positive, metavar="X", help=text)
+    text = "save the search's progress here; the same command continues it"
+    group.add_argument("--checkpoint", metavar="FILE", help=text)
     flags.add_level(group)
     flags.add_method(group)
     flags.add_proposal(group)

@@ -16,7 +16,7 @@ from scipy import interpolate, stats
 import sqmc
 from sqmc.compiler.digest import digest
 from sqmc.distributions import Beta, Uniform
-from sqmc.inference.bayes import checkpoint
+from sqmc.inference import checkpoint
 from sqmc.inference.bayes.chains import MetropolisHastings
 
 pytestmark = pytest.mark.filterwarnings("ignore::sqmc.ReliabilityWarning")

@@ -12,10 +12,10 @@ import numpy as np
 
 from sqmc.arguments import FloatArray
 from sqmc.errors import ModelError, ModelIndexError
-from sqmc.inference.bayes.checkpoint import Contents
 from sqmc.inference.bayes.moves import Moves
 from sqmc.inference.bayes.priors import Prior
 from sqmc.inference.bayes.runs import Place, out_of_reach, traced_path
+from sqmc.inference.checkpoint import Contents
 from sqmc.inference.objective import Objective
 from sqmc.kernels.random_bits import derive_seed
 

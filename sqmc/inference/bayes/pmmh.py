@@ -13,13 +13,13 @@ from numpy.typing import ArrayLike, NDArray
 from sqmc.arguments import FloatArray, RandomSource, check_count, check_memory, draw_seed
 from sqmc.errors import warn
 from sqmc.inference.bayes.chains import LOGLIK, POINT, SOURCE, MetropolisHastings, SamplerState
-from sqmc.inference.bayes.checkpoint import Checkpoint, claims_checkpoint
 from sqmc.inference.bayes.marginals import prior_curves
 from sqmc.inference.bayes.pmmh_result import PMMHResult, convergence_warnings
 from sqmc.inference.bayes.priors import Prior
 from sqmc.inference.bayes.problem import Inference
 from sqmc.inference.bayes.runs import plain_seed
 from sqmc.inference.bayes.tuning import adapt, adaptation_times, begin
+from sqmc.inference.checkpoint import Checkpoint, claims_checkpoint
 from sqmc.inference.objective import Objective
 from sqmc.replication.running import Execution, progress_bar
 from sqmc.statespace.data import index_of, label_warnings

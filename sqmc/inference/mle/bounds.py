@@ -13,7 +13,7 @@ from sqmc.arguments import FloatArray
 from sqmc.inference.mle.climbers import UNDETERMINED, Climber, pooled_error
 
 #: A coordinate with a smaller standard error than this is nowhere near a bound.
-_WELL_DETERMINED = 0.4
+WELL_DETERMINED = 0.4
 #: This many units out, the distance from a bound is 3e-7 of what it was.
 _FAR = 15.0
 #: A maximum no higher than this above the bound is within half a standard error of it.
@@ -84,7 +84,7 @@ def hold_bound(
     """
     space, errors = search.objective.space, np.linalg.norm(search.root, axis=1)
     # A coordinate with no bounds may have a plateau too, as the log of a mean of zeros has.
-    is_weak = errors > np.where(space.unitless, _WELL_DETERMINED, UNDETERMINED)
+    is_weak = errors > np.where(space.unitless, WELL_DETERMINED, UNDETERMINED)
     for index in np.flatnonzero(is_weak & ~space.in_matrix).tolist():
         for sign in () if index in skipped else (-1, 1):
             # Most sides are ruled out by a point so near that its value is quickly found.

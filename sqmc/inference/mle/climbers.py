@@ -41,6 +41,15 @@ class Curvature(NamedTuple):
     warnings: tuple[str, ...] = ()
 
 
+class Knot(NamedTuple):
+    """A profile at one value."""
+
+    point: FloatArray
+    loglik: float
+    stderr: float
+    converged: bool
+
+
 class Climber(Protocol):
     """A search's position, and what it has learnt of the function there."""
 

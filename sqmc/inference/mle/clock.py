@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import time
+from collections.abc import Callable
 from typing import Any
 
 from sqmc.arguments import FloatArray
@@ -24,6 +25,8 @@ class Clock:
     deadline: float = math.inf
     #: A tqdm bar, which counts values of the likelihood.
     bar: Any = None
+    #: Told of each point that a search reaches, if a checkpoint wants them.
+    watcher: Callable[[FloatArray], None] | None = None
 
     def count(self, n_values: int) -> None:
         """Note that some values are about to be worked out, or raise if time is up."""
@@ -40,6 +43,8 @@ class Clock:
 
     def show(self, space: Space, point: FloatArray) -> None:
         """Put the first few estimates beside the bar."""
+        if self.watcher is not None:
+            self.watcher(point)
         if self.bar is not None:
             pairs = list(zip(space.labels, space.entries(point), strict=True))
             self.bar.set_postfix_str(" ".join(f"{a}={b:.4g}" for a, b in pairs[:_N_SHOWN]), False)

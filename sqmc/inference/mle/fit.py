@@ -1,9 +1,11 @@
 """Maximum likelihood."""
 
 import contextlib
+import functools
 import math
+import os
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,8 @@ from numpy.typing import ArrayLike
 
 from sqmc.arguments import FloatArray, RandomSource, check_level, check_positive, draw_seed
 from sqmc.errors import ModelError, ModelIndexError, warn
+from sqmc.filtering.replicates import MAX_SD
+from sqmc.inference.checkpoint import Checkpoint, claims_checkpoint
 from sqmc.inference.estimator import execution_for
 from sqmc.inference.loglik import LikelihoodEstimate, pool
 from sqmc.inference.mle.account import (
@@ -24,6 +28,7 @@ from sqmc.inference.mle.clock import Clock, OutOfTimeError
 from sqmc.inference.mle.correction import Effort
 from sqmc.inference.mle.profiles import FitState, cutoff_at, profile_start
 from sqmc.inference.mle.result import FitResult
+from sqmc.inference.mle.resuming import Journal
 from sqmc.inference.mle.search import Search
 from sqmc.inference.mle.starts import (
     End,
@@ -46,6 +51,8 @@ from sqmc.statespace.placement import conditioned_on
 
 #: Runs for the log-likelihood at the estimates, after a noisy search and after a corrected one.
 _FINAL_RUNS, _FEWER_FINAL_RUNS = 16, 8
+#: They are repeated with this many times the particles if they are too noisy for an interval.
+_MORE = 4
 #: The search may take this share of the time allowed, and the final runs have the rest.
 _SEARCH_SHARE = 0.9
 #: Particles compare a fit with its start if the approximation is out by this much of the gain.
@@ -86,9 +93,11 @@ def _loglik_at(search: Search, point: FloatArray, level: float, seed: int) -> Li
     )
     plan = estimator.plan(model, objective.anchor if objective else None)
     n_runs = _FEWER_FINAL_RUNS if search.climber.smooth else _FINAL_RUNS
-    return pool(
-        plan, plan.replicate(search.n_particles, n_runs, seed, search.effort.execution), level
-    )
+    runs = plan.replicate(search.n_particles, n_runs, seed, search.effort.execution)
+    if search.has_settled and runs.sd > MAX_SD and search.effort.n_particles is None:
+        # A regression through hundreds of runs can bear more noise than this mean can.
+        runs = plan.replicate(_MORE * search.n_particles, n_runs, seed, search.effort.execution)
+    return pool(plan, runs, level)
 
 
 def _no_worse_than_start(
@@ -125,6 +134,7 @@ def _maxima(ends: list[End], space: Space, loglik: float) -> tuple[dict[str, Any
     )
 
 
+@claims_checkpoint
 def fit(
     model: Model,
     y: ArrayLike | Panel,
@@ -135,8 +145,10 @@ def fit(
     level: float = 0.95,
     max_work: float = MAX_WORK,
     max_seconds: float = 900.0,
+    checkpoint: str | os.PathLike[str] | None = None,
     method: str = "sqmc",
     proposal: str = "auto",
+    blocks: Iterable[Iterable[int | str]] | None = None,
     rng: RandomSource = None,
     workers: int | None = None,
     executor: Any = None,
@@ -163,14 +175,17 @@ def fit(
         distinct ones are in its ``maxima``.
     n_particles : int, optional
         Particles in each run. By default they are added until the Monte Carlo error of the
-        estimates is under 4% of a standard error.
+        estimates is under 4% of a standard error, or up to 15% in a search that takes minutes.
     level : float, default 0.95
         The confidence level of the intervals.
     max_work : float, default 2e9
         Particles are not added once a step of the search would take this many random numbers.
     max_seconds : float, default 900
         After this long the search stops at its best point, with a warning.
-    method, proposal, rng, workers, executor, progress
+    checkpoint : path, optional
+        A file in which the search saves its progress. The same call continues from it, with its
+        seed, after a stop or a time limit.
+    method, proposal, blocks, rng, workers, executor, progress
         As in `loglik`.
 
     Returns
@@ -182,28 +197,43 @@ def fit(
     ReliabilityWarning
         Whenever ``converged`` is False: a direction is flat, the likelihood is too noisy or
         unbounded, or the search did not settle. Also if a limit on particles leaves Monte Carlo
-        errors between 4% and 10% of a standard error.
+        errors above their aim.
     """
     level = check_level(level)
     max_work = check_positive("max_work", max_work)
     clock = Clock(time.monotonic() + _SEARCH_SHARE * check_positive("max_seconds", max_seconds))
     seed = draw_seed(rng)
     given_size = 1 if n_particles is None else n_particles
-    estimator = checked_estimator(model, y, given_size, method, proposal)
+    estimator = checked_estimator(model, y, given_size, method, proposal, blocks)
     model, execution = estimator.model, execution_for(estimator.program, workers, executor)
     if np.isnan(all_rows(estimator.y)).all():
         raise ValueError("Every value of y is missing, so there is nothing to fit.")
     space = Space({name: transform_of(model, name) for name in free_names(model, free)})
 
     suggested = with_suggested_values(model, space, estimator.suggested_values())
+    starts = list(starts) if isinstance(starts, Iterator) else starts
     points = starting_points(suggested, space, starts, derive_seed(seed, 0))
     objective, effort = Objective(estimator, space), Effort(execution, n_particles, max_work)
-    with new_bar(0) if progress else contextlib.nullcontext() as clock.bar:
+    blocks, file = getattr(estimator, "blocks", None), None
+    if checkpoint is not None:
+        listed = np.round(points, 9).tolist() if isinstance(starts, Iterable) else len(points)
+        settings = {"starts": listed, "n_particles": n_particles and int(n_particles)}
+        settings |= {"method": method, "proposal": proposal}
+        settings["blocks"] = blocks and list(map(list, blocks))
+        file = Checkpoint(checkpoint, "fit", objective, None, settings)
+    journal = Journal(file, seed, rng is not None)
+    if journal.seed != seed:
+        seed = journal.seed
+        points = starting_points(suggested, space, starts, derive_seed(seed, 0))
+    with journal, new_bar(0) if progress else contextlib.nullcontext() as clock.bar:
         searches = [
             Search(Surface(objective, clock), effort, point, derive_seed(seed, 1, number))
             for number, point in enumerate(points)
             if objective.model_at(point) is not None
         ]
+        for number, search in enumerate(searches):
+            search.saved = journal.saved.get(number)
+            search.note = functools.partial(journal.note, number)
         ends, curvature = _search_from(searches, cutoff_at(level))
         clock.expect(0)
 
@@ -237,6 +267,7 @@ def fit(
             transforms=space.describe(),
             method=method,
             requested=proposal,
+            blocks=blocks,
             proposal=estimate.proposal,
             point=point,
             start=start,

@@ -5,7 +5,7 @@ import dataclasses
 import math
 import statistics
 from collections.abc import Iterator
-from typing import Any, NamedTuple, NotRequired, TypedDict
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 
@@ -15,10 +15,11 @@ from sqmc.filtering.replicates import log_mean
 from sqmc.inference.estimator import execution_for
 from sqmc.inference.mle.bounds import Bound
 from sqmc.inference.mle.climb import Climb
-from sqmc.inference.mle.climbers import Climber
+from sqmc.inference.mle.climbers import Climber, Knot
 from sqmc.inference.mle.clock import Clock
 from sqmc.inference.mle.correction import Effort
-from sqmc.inference.mle.stencil_climber import by_particles
+from sqmc.inference.mle.noisy.climber import noisy_surface
+from sqmc.inference.mle.noisy.profile import adjusted, noisy_knots
 from sqmc.inference.mle.surface import Correction, Surface
 from sqmc.inference.objective import Objective, ParallelObjective
 from sqmc.inference.panels.estimator import checked_estimator
@@ -27,7 +28,7 @@ from sqmc.inference.space import Space
 from sqmc.inference.transforms import Interval
 from sqmc.kernels.random_bits import derive_seed
 from sqmc.plots.profiles import plot_profile
-from sqmc.replication.running import new_bar
+from sqmc.replication.running import Execution, new_bar
 from sqmc.statespace.data import as_floats
 from sqmc.statespace.model import Model
 from sqmc.statespace.panel import Panel
@@ -40,6 +41,8 @@ _REPLICATES = 8
 _MAX_STEPS = 16
 #: A Monte Carlo error or a rise above the fit larger than this earns a warning.
 _TOLERANCE = 0.1
+#: Where the interval allows for the errors, they may be this large.
+_ADJUSTED_TOLERANCE = 0.5
 # Distances are in the root of twice the fall from the maximum, which is standard errors for a
 # quadratic. These are the usual step, the longest that can be interpolated over, and how far the
 # values go past the cut-off.
@@ -63,6 +66,7 @@ class FitState(TypedDict):
     #: The proposal that the user asked for, and the one that the search used.
     requested: str
     proposal: str
+    blocks: NotRequired[Any]
     point: FloatArray
     #: The same, but with any coordinate that is on a bound brought to where its slope shows.
     start: NotRequired[FloatArray]
@@ -108,6 +112,9 @@ class Profile(Stored):
     level : float
     warnings : tuple of str
         Reasons for distrust. Each was also raised as a ``ReliabilityWarning``.
+    threshold : float
+        The log-likelihood at the interval's ends. Where the search has only particles to go by,
+        the profile is smoothed first, and this is lowered to allow for its Monte Carlo error.
     """
 
     name: str
@@ -119,6 +126,7 @@ class Profile(Stored):
     high: float
     level: float
     warnings: tuple[str, ...]
+    threshold: float | None = None
 
     def columns(self) -> dict[str, FloatArray]:
         """Return ``value``, ``loglik`` and ``stderr``, each of shape (n,)."""
@@ -132,7 +140,7 @@ class Profile(Stored):
 
     def plot(self) -> Any:
         """Return a matplotlib figure of the profile, with the interval and its cut-off."""
-        threshold = float(self.loglik.max()) - cutoff_at(self.level)
+        threshold = self.threshold or float(self.loglik.max()) - cutoff_at(self.level)
         interval = (self.low, self.high)
         return plot_profile(self.name, self.values, self.loglik, threshold, interval, self.level)
 
@@ -141,15 +149,6 @@ class Profile(Stored):
             f"Profile of {self.name}: estimate {self.estimate:.5g}, "
             f"{100 * self.level:.10g}% interval {self.low:.5g} to {self.high:.5g}"
         )
-
-
-class _Knot(NamedTuple):
-    """The profile at one value."""
-
-    point: FloatArray
-    loglik: float
-    stderr: float
-    converged: bool
 
 
 class _Profiler:
@@ -164,7 +163,7 @@ class _Profiler:
         self._trend = root @ root[index] / self.error**2
         self._seeds = [derive_seed(fit["seed"], 0, i) for i in range(_REPLICATES)]
 
-    def knot(self, near: FloatArray, held: float) -> _Knot:
+    def knot(self, near: FloatArray, held: float) -> Knot:
         """Return the profile where the coordinate is ``held``, starting from a nearby point."""
         guesses = np.array([near, near + self._trend * (held - near[self.index])])
         guesses[:, self.index] = held
@@ -173,13 +172,13 @@ class _Profiler:
         converged = search.approach(closely=True)
         loglik, stderr = log_mean(self._runs(search.point[None], self._size, self._seeds)[0])
         if loglik == -math.inf:
-            return _Knot(search.point, loglik, 0.0, True)
-        return _Knot(search.point, loglik, stderr, converged)
+            return Knot(search.point, loglik, 0.0, True)
+        return Knot(search.point, loglik, stderr, converged)
 
-    def outwards(self, centre: _Knot, sign: int, cutoff: float) -> Iterator[_Knot]:
+    def outwards(self, centre: Knot, sign: int, cutoff: float) -> Iterator[Knot]:
         """Step away from the maximum, about half a standard error at a time, past the cut-off."""
 
-        def distance(knot: _Knot) -> float:
+        def distance(knot: Knot) -> float:
             return math.sqrt(2 * max(centre.loglik - knot.loglik, 0))
 
         last = centre
@@ -202,7 +201,7 @@ class _Profiler:
             last = knot
             step *= min(_STEP / max(covered, 1e-9), _MOST_GROWTH)
 
-    def through(self, centre: _Knot, sign: int, grid: FloatArray) -> Iterator[_Knot]:
+    def through(self, centre: Knot, sign: int, grid: FloatArray) -> Iterator[Knot]:
         """Visit the rising coordinates ``grid`` on one side of the maximum, nearest first."""
         beyond = sign * (grid - centre.point[self.index]) > 1e-9 * self.error
         last = centre
@@ -246,6 +245,36 @@ def _crossing(held: FloatArray, falls: FloatArray, cutoff: float) -> float | Non
     return float(np.interp(cutoff**0.5, falls[last : last + 2] ** 0.5, held[last : last + 2]))
 
 
+def _knots(
+    fit: FitState,
+    index: int,
+    grid: FloatArray | None,
+    cutoff: float,
+    objective: Objective,
+    execution: Execution,
+) -> tuple[list[Knot], bool]:
+    """Return the profile's points, that of the estimate first, and whether their search is noisy."""
+    size, start = fit["n_particles"], fit.get("start", fit["point"])
+    surface, anchored = Surface(objective, Clock()), objective.chosen_at(start)[0]
+    if anchored.exact:
+        surface.objective = anchored
+    elif correction := fit.get("correction"):
+        surface.correction = Correction(*correction)
+    if not ((anchored.exact or surface.correction) and surface.slope(start, True)[0] > -math.inf):
+        noisy = noisy_surface(objective, None, Clock(), Effort(Execution(1), size, MAX_WORK), start)
+        return noisy_knots(noisy, fit["root"], index, grid, cutoff, fit["seed"], execution), True
+    runs = ParallelObjective(anchored, execution._replace(progress=False))
+    with new_bar(0) if execution.progress else contextlib.nullcontext() as surface.clock.bar:
+        profiler = _Profiler(fit, index, Climb(surface, start, fit["root"]), runs)
+        knots = [centre := profiler.knot(start, start[index])]
+        for sign in (-1, 1):
+            if grid is None:
+                knots += profiler.outwards(centre, sign, cutoff)
+            else:
+                knots += profiler.through(centre, sign, grid)
+    return knots, False
+
+
 def trace_profile(
     fit: FitState,
     name: str,
@@ -262,49 +291,37 @@ def trace_profile(
     name = space.labels[index]
     bounds = float(space.low[index]), float(space.high[index])
     grid = None if values is None else _coordinates(values, name, *bounds)
-    estimator = checked_estimator(
-        fit["model"], fit["y"], fit["n_particles"], fit["method"], fit["requested"]
-    )
-    execution = execution_for(estimator.program, workers, executor)
-    size, start = fit["n_particles"], fit.get("start", fit["point"])
-    objective = Objective(estimator, space)
-    surface, anchored = Surface(objective, Clock()), objective.chosen_at(start)[0]
-    if anchored.exact:
-        surface.objective = anchored
-    elif correction := fit.get("correction"):
-        surface.correction = Correction(*correction)
-    whole: Climber = Climb(surface, start, fit["root"])
-    if not ((anchored.exact or surface.correction) and surface.slope(start, True)[0] > -math.inf):
-        effort, seed = Effort(execution, size, MAX_WORK), derive_seed(fit["seed"], 1)
-        whole = by_particles(surface, effort, start, seed, fit["root"])
-    with new_bar(0) if progress else contextlib.nullcontext() as surface.clock.bar:
-        profiler = _Profiler(fit, index, whole, ParallelObjective(anchored, execution))
-        centre = profiler.knot(start, start[index])
-        knots = [centre]
-        for sign in (-1, 1):
-            if grid is None:
-                knots += profiler.outwards(centre, sign, cutoff)
-            else:
-                knots += profiler.through(centre, sign, grid)
-    knots.sort(key=lambda knot: knot.point[index])
+    options = fit["n_particles"], fit["method"], fit["requested"], fit.get("blocks")
+    estimator = checked_estimator(fit["model"], fit["y"], *options)
+    execution = execution_for(estimator.program, workers, executor, progress)
+    knots, is_noisy = _knots(fit, index, grid, cutoff, Objective(estimator, space), execution)
+    centre, knots = knots[0], sorted(knots, key=lambda knot: knot.point[index])
     points, logliks, errors, converged = map(np.array, zip(*knots, strict=True))
-    top = int(logliks.argmax())
-    falls = logliks[top] - logliks
+    places, curve, top = points[:, index], logliks, int(logliks.argmax())
+    smoothed = adjusted(places, logliks, errors, cutoff) if is_noisy else None
+    if smoothed:
+        # Points too far down to be smoothed still close the interval.
+        before, after = places < smoothed.places[0], places > smoothed.places[-1]
+        places = np.concatenate([places[before], smoothed.places, places[after]])
+        curve = np.concatenate([logliks[before], smoothed.curve, logliks[after]])
+        cutoff = smoothed.cutoff
+    peak, falls = int(curve.argmax()), curve.max() - curve
     scale = Interval((), *bounds)
     ends = []
-    warnings = []
+    warnings = list(estimator.plan().warnings) if fit.get("blocks") else []
     for sign, bound, side in zip((-1, 1), bounds, ("lower", "upper"), strict=True):
-        end = _crossing(points[top::sign, index], falls[top::sign], cutoff)
+        end = _crossing(places[peak::sign], falls[peak::sign], cutoff)
         ends.append(bound if end is None else scale.constrain(np.array([end]))[0])
         if end is None:
             warnings.append(
                 f"The profile of {name} does not fall to the cut-off on the {side} side, so the "
                 f"interval runs to {bound:g}. Values further out may close it."
             )
-    if logliks[top] - centre.loglik > _TOLERANCE + 3 * math.hypot(errors[top], centre.stderr):
+    tolerance = _ADJUSTED_TOLERANCE if smoothed else _TOLERANCE
+    if logliks[top] - centre.loglik > tolerance + 3 * math.hypot(errors[top], centre.stderr):
         better = space.entries(points[top])[index]
         warnings.append(f"The likelihood is higher at {name} = {better:.6g}. Fit again from there.")
-    if errors.max() > _TOLERANCE:
+    if errors.max() > tolerance:
         warnings.append(
             f"The profile has Monte Carlo errors up to {errors.max():.2g}. Fit again with a "
             f"larger {option('n_particles')}."
@@ -324,4 +341,5 @@ def trace_profile(
         high=ends[1],
         level=level,
         warnings=warn(warnings),
+        threshold=float(curve.max() - cutoff),
     )

@@ -22,7 +22,7 @@ def _read(contents: Contents) -> dict[int, Progress]:
 
 
 class Journal:
-    """Saves the searches' progress now and then. With no checkpoint it does nothing."""
+    """Saves the searches' progress now and then, and on leaving a ``with``, if there is a file."""
 
     def __init__(self, checkpoint: Checkpoint | None, seed: int, seed_was_given: bool) -> None:
         self._checkpoint, self.seed = checkpoint, seed
@@ -46,9 +46,15 @@ class Journal:
         if self._checkpoint is not None:
             self._keep(number, progress)
             if self._checkpoint.due:
-                self.save()
+                self._save()
 
-    def save(self) -> None:
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, *error: object) -> None:
+        self._save()
+
+    def _save(self) -> None:
         if self._checkpoint is not None and self._latest:
             searches = {str(number): own for number, (own, _) in self._latest.items()}
             arrays = {

@@ -11,12 +11,15 @@ from sqmc.arguments import FloatArray
 from sqmc.errors import ModelError
 from sqmc.filtering.replicates import log_mean
 from sqmc.inference.mle.account import unbounded_warnings
-from sqmc.inference.mle.bounds import Bound, hold_bound, profile_from
+from sqmc.inference.mle.bounds import WELL_DETERMINED, Bound, hold_bound, profile_from
 from sqmc.inference.mle.climb import Climb
 from sqmc.inference.mle.climbers import UNFINISHED, Climber, Curvature, failure
 from sqmc.inference.mle.clock import Clock
 from sqmc.inference.mle.correction import Corrector, Effort
-from sqmc.inference.mle.stencil_climber import by_particles
+from sqmc.inference.mle.noisy.climber import NoisyClimber, by_particles, noisy_surface
+from sqmc.inference.mle.noisy.state import State
+from sqmc.inference.mle.noisy.walk import Walk
+from sqmc.inference.mle.resuming import Progress
 from sqmc.inference.mle.surface import Surface
 from sqmc.inference.objective import Objective, ParallelObjective
 from sqmc.kernels.random_bits import derive_seed
@@ -56,6 +59,10 @@ class Search:
         self.corrector = Corrector(effort, derive_seed(seed, 0))
         self.bounds: list[Bound] = []
         self.arrived, self._first_value = False, math.nan
+        self._was_stopped = False
+        #: How far it had come in an earlier call, and what takes note of how far it comes.
+        self.saved: Progress | None = None
+        self.note: Callable[[Progress], None] = lambda progress: None
 
     @property
     def point(self) -> FloatArray:
@@ -66,13 +73,25 @@ class Search:
         """The size of the runs with which the search has ended."""
         return getattr(self.climber, "n_particles", self.corrector.n_particles)
 
+    @property
+    def has_settled(self) -> bool:
+        """Whether a search by particles has found the maximum, with time to spare."""
+        climber = self.climber
+        return isinstance(climber, NoisyClimber) and climber.has_curvature and not self._was_stopped
+
     def _restart(self, point: FloatArray, smooth: bool) -> None:
         self._seed, self.bounds, surface = derive_seed(self._seed, 1), [], self.surface
         if smooth:
             self.climber = Climb(surface, point)
         else:
             surface.correction = None
-            self.climber = by_particles(surface, self.effort, point, self._seed)
+            self._go_by_particles(point, None)
+
+    def _go_by_particles(self, point: FloatArray, state: State | None) -> None:
+        smooth, fixed = self.surface, self.effort.n_particles is not None
+        noisy = noisy_surface(smooth.objective, smooth.log_prior, smooth.clock, self.effort, point)
+        walk = by_particles(noisy, fixed, self._seed) if state is None else Walk(noisy, state)
+        self.climber = NoisyClimber(walk, self.note)
 
     def ranked(self, points: FloatArray) -> FloatArray:
         """Return log-likelihoods at points, (n, p), from a few runs, as (n, runs)."""
@@ -84,14 +103,29 @@ class Search:
     def approach(self) -> None:
         """Go to within about a standard error of a maximum."""
         self.surface.clock.expect(4 * len(self.start) + 30)
+        if isinstance(self.saved, State):
+            self._go_by_particles(self.saved.point, self.saved)
+        elif self._climbs_smoothly():
+            return
+        else:
+            self._restart(self._better_of_both_ends(), smooth=False)
+        self.arrived = self.climber.approach()
+
+    def _climbs_smoothly(self) -> bool:
+        """Approach by a smooth surface, and return False if there is none, or if it has failed."""
         assert isinstance(self.climber, Climb)
         self._first_value = self.climber.slope()[0]
-        if self._first_value > -math.inf:
+        if not self._first_value > -math.inf:
+            return False
+        if isinstance(self.saved, np.ndarray):
+            self.climber = Climb(self.surface, self.saved)
+        self.surface.clock.watcher = self.note
+        try:
             self.arrived = self.climber.approach()
-            if self.arrived or not self.surface.has_failed or self._has_run_away():
-                return
-        self._restart(self._better_of_both_ends(), smooth=False)
-        self.arrived = self.climber.approach()
+        finally:
+            self.surface.clock.watcher = None
+        self.note(self.point)
+        return self.arrived or not self.surface.has_failed or self._has_run_away()
 
     def _better_of_both_ends(self) -> FloatArray:
         """Return the point, unless an approximation has led to a worse one than the start."""
@@ -148,6 +182,12 @@ class Search:
         """Go on to the maximum itself. Intervals at bounds end where the profile falls this far."""
         if self._has_run_away():
             return failure(self.point, UNFINISHED)
+        if isinstance(self.climber, NoisyClimber):
+            # Only precise values can tell a bound, and its profile costs several searches more.
+            curvature = self.climber.finish()
+            is_weak = np.linalg.norm(self.climber.root, axis=1).max() > WELL_DETERMINED
+            if curvature.failure is not None or self.climber.is_costly or not is_weak:
+                return curvature
         inside: set[int] = set()
         for _ in range(_MAX_CHANGES):
             self._hold_bounds(inside, cutoff)
@@ -171,16 +211,15 @@ class Search:
 
     def stopped(self, error: Exception | None) -> Curvature:
         """Return the account of a search that an error has stopped, or else its time limit."""
-        reason = _OUT_OF_TIME.format(option("max_seconds"))
+        reason, self._was_stopped = _OUT_OF_TIME.format(option("max_seconds")), True
         if error is not None:
             reason = (
                 f"The search was stopped by an error, at the best values that it had found: {error}"
             )
         stopped = failure(self.point, reason)
-        is_known = (
-            isinstance(self.climber, Climb) and self.climber.has_curvature and not self.bounds
-        )
-        return stopped._replace(root=self.climber.root) if is_known else stopped
+        climber = self.climber
+        is_known = isinstance(climber, Climb | NoisyClimber) and climber.has_curvature
+        return stopped._replace(root=climber.root) if is_known and not self.bounds else stopped
 
 
 def _errors_at_edge(climber: Climber) -> FloatArray:

@@ -14,7 +14,6 @@ from numpy.typing import ArrayLike
 
 from sqmc.arguments import RandomSource, check_count, check_memory, draw_seed
 from sqmc.errors import warn
-from sqmc.inference.bayes.checkpoint import Checkpoint, claims_checkpoint
 from sqmc.inference.bayes.importance import sampler as streams
 from sqmc.inference.bayes.importance.report import summarise, tail_warnings
 from sqmc.inference.bayes.importance.result import PosteriorResult
@@ -25,6 +24,7 @@ from sqmc.inference.bayes.importance.state import State
 from sqmc.inference.bayes.modes import find_mode
 from sqmc.inference.bayes.problem import Inference
 from sqmc.inference.bayes.runs import plain_seed
+from sqmc.inference.checkpoint import Checkpoint, claims_checkpoint
 from sqmc.kernels.random_bits import derive_seed
 from sqmc.statespace.data import index_of, label_warnings
 from sqmc.statespace.model import Model

@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 
 from sqmc.arguments import FloatArray, draw_seed
 from sqmc.errors import ModelError, ModelIndexError
-from sqmc.inference.bayes.checkpoint import Checkpoint
 from sqmc.inference.bayes.importance.flows import Flow
 from sqmc.inference.bayes.importance.mixtures import Mixture
 from sqmc.inference.bayes.importance.stages import Stage, is_finished, next_stage
@@ -25,6 +24,7 @@ from sqmc.inference.bayes.runs import Place, out_of_reach, traced_path
 from sqmc.inference.bayes.spines import Spine
 from sqmc.inference.bayes.tails import TAIL_RANKS, noise_warnings
 from sqmc.inference.bayes.terrain import Terrain, guarded
+from sqmc.inference.checkpoint import Checkpoint
 from sqmc.inference.objective import Objective
 from sqmc.kernels.random_bits import derive_seed
 from sqmc.replication.running import Execution, progress_bar

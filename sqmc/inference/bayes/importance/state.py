@@ -5,12 +5,12 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from sqmc.arguments import FloatArray
-from sqmc.inference.bayes.checkpoint import Contents
 from sqmc.inference.bayes.importance.flows import Flow
 from sqmc.inference.bayes.importance.mixtures import Mixture
 from sqmc.inference.bayes.importance.stages import Stage
 from sqmc.inference.bayes.modes import Mode
 from sqmc.inference.bayes.spines import Spine
+from sqmc.inference.checkpoint import Contents
 
 _SPINE_ARRAYS = ("knots", "whiteners", "table")
 #: The replicates of a stage in a file of format 1.

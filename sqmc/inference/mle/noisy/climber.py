@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sqmc.arguments import FloatArray
 from sqmc.inference.mle.climbers import (
@@ -62,7 +63,10 @@ class NoisyClimber:
     walk: Walk
     #: Called with the state after each round.
     after_round: Callable[[State], None] = lambda state: None
-    smooth = False
+
+    @property
+    def smooth(self) -> bool:
+        return False
 
     @property
     def point(self) -> FloatArray:
@@ -89,6 +93,10 @@ class NoisyClimber:
     @property
     def n_particles(self) -> int:
         return self.walk.state.n_particles
+
+    @property
+    def has_curvature(self) -> bool:
+        return self.walk.state.is_near and self._error() < WORST_ERROR
 
     @property
     def is_costly(self) -> bool:
@@ -149,7 +157,7 @@ class NoisyClimber:
     def approach(self, closely: bool = False) -> bool:
         return self._search(_CLOSE_ERROR if closely else _ROUGH_ERROR)
 
-    def _off_ridge(self, axes: FloatArray) -> FloatArray:
+    def _off_ridge(self, axes: FloatArray) -> NDArray[np.bool_]:
         """Return which axes leave a curved ridge within a standard error, so that it is no guide."""
         state = self.walk.state
         if state.misfit < 1:
@@ -185,7 +193,7 @@ def new_walk(surface: Surface, root: FloatArray | None, seed: int, n_particles: 
     point = surface.origin[~surface.held]
     guess = np.diag(surface.objective.space.first_steps(surface.origin)[~surface.held])
     walk = Walk(surface, State(point, guess, point, 0 * point, seed, n_particles))
-    if root is not None:
+    if root is not None and point.size:
         walk.set_root(root)
     return walk
 
@@ -206,14 +214,12 @@ def noisy_surface(
     return Surface(objective, *given, point, held)
 
 
-def by_particles(
-    surface: Surface, fixed: bool, seed: int, root: FloatArray | None = None
-) -> NoisyClimber:
-    """Return a search from a surface's origin, which raises if the likelihood is zero there.
+def by_particles(surface: Surface, fixed: bool, seed: int) -> Walk:
+    """Return a walk from a surface's origin, or raise if the likelihood is zero there.
 
-    It may know a root of the covariance, and its number of particles may be ``fixed``.
+    Its number of particles may be ``fixed``.
     """
     surface.anchor_at(surface.origin)
     largest, trial_seed = surface.max_particles, derive_seed(seed, 0)
     size = surface.objective.first_size(surface.origin, largest, trial_seed, fixed)
-    return NoisyClimber(new_walk(surface, root, seed, size))
+    return new_walk(surface, None, seed, size)

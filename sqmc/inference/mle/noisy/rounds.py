@@ -49,7 +49,7 @@ def climb(walk: Walk) -> None:
 
     changes = np.linalg.svd(np.linalg.solve(arms, length * walk.axes(1 / length)))[1]
     gain = walk.advance(slope @ np.linalg.solve(arms, state.root), scores, arms)
-    fitted = 1 / GROWTH < changes.min() and changes.max() < GROWTH - 1
+    fitted = changes.min() > 1 / GROWTH and changes.max() < GROWTH - 1
     if gain > 1 + size / 4 + math.sqrt(state.noise) or not fitted:
         return
     if not (walk.bias > WORST_ERROR and walk.add_particles()) and not walk.leaves_plateau():

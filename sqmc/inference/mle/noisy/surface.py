@@ -70,7 +70,7 @@ class Surface:
         """Choose and fit the proposal that later runs share, unless that has been done."""
         if self.anchored is None or not np.array_equal(point, self.anchored):
             first = self.objective.chosen is None
-            with contextlib.suppress(*() if first else (ModelError, OverflowError)):
+            with contextlib.suppress(*() if first else (ValueError, ArithmeticError)):
                 self.objective = self.objective.chosen_at(self.whole(point))[0]
             self.anchored = point
 

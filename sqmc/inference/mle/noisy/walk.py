@@ -85,6 +85,8 @@ class Walk(NamedTuple):
         by_chance = (possible.any(axis=1) != possible.all(axis=1)).any() or not possible[0].all()
         if not (by_chance and self.add_particles(4)):
             state.n_blocked += 1
+            if not possible.any():
+                state.stage = Stage.BLOCKED
             sound = np.logical_and(*np.split(possible[1:].all(axis=1), 2))
             self.set_root(arms * np.where(sound, 1.0, 1 / GROWTH))
         return None

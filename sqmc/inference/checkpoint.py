@@ -1,4 +1,4 @@
-"""Saves a sampler's state, and refuses to continue a different problem from it.
+"""Saves the state of a fit or a sampler, and refuses to continue a different problem from it.
 
 A file is a title line with the version, a line of JSON, the arrays that the JSON lists as
 little-endian doubles, and the SHA-256 of all that. Reading one runs no code.
@@ -21,15 +21,14 @@ from sqmc.arguments import FloatArray
 from sqmc.compiler.digest import digest
 from sqmc.errors import warn
 from sqmc.files import claimed, prepare_to_write, write_atomically
-from sqmc.inference.bayes.priors import Prior
 from sqmc.inference.objective import Objective
 from sqmc.statespace.model import field_values
 from sqmc.statespace.panel import Panel
 from sqmc.statespace.unit_models import shared_model
 from sqmc.wording import option
 
-#: Each sampler writes the latest of its formats, and reads them all.
-_VERSIONS = {"pmmh": ("1",), "posterior": ("1", "2")}
+#: Each call writes the latest of its formats, and reads them all.
+_VERSIONS = {"pmmh": ("1",), "posterior": ("1", "2"), "fit": ("1",)}
 _CHECKSUM_BYTES = 32
 #: Saves are this many times as far apart as one takes, so a slow disk costs at most 5%.
 _SAVE_SPACING = 20
@@ -51,19 +50,19 @@ def _python() -> str:
     return f"{sys.implementation.name} {'.'.join(map(str, sys.version_info[:3]))}"
 
 
-def _fingerprint(objective: Objective, prior: Prior) -> dict[str, tuple[str, str | None]]:
+def _fingerprint(objective: Objective, prior: Any) -> dict[str, tuple[str, str | None]]:
     model = objective.estimator.model
     data: Any = objective.estimator.y
     values = field_values(model)
     if isinstance(data, Panel):
         model, data = shared_model(model), data._numbers()
     space = objective.space
-    laws = [prior.joint, *prior.marginals.values()]
+    joint, marginals = (None, {}) if prior is None else (prior.joint, prior.marginals)
     return {
         "the model's code": digest(type(model), model),
         _PARAMETERS: digest(values, model),
         "the data": digest(data),
-        "the priors": digest([prior.joint, prior.marginals], *laws),
+        "the priors": digest([joint, marginals], joint, *marginals.values()),
         "the free parameters or their bounds": digest([space.labels, space.low, space.high]),
     }
 
@@ -100,10 +99,10 @@ def claims_checkpoint(function: Function) -> Function:
 
 
 class Checkpoint:
-    """The file that belongs to one sampler, "pmmh" or "posterior", on one problem."""
+    """The file that belongs to one call, "fit", "pmmh" or "posterior", on one problem."""
 
     def __init__(
-        self, path: Any, sampler: str, objective: Objective, prior: Prior, settings: dict[str, Any]
+        self, path: Any, sampler: str, objective: Objective, prior: Any, settings: dict[str, Any]
     ) -> None:
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"checkpoint must be the path of a file, not {path!r}.")
