@@ -51,8 +51,7 @@ def _fitted(inputs: Inputs, options: Namespace, console: Console) -> sqmc.FitRes
         result = sqmc.fit(
             *inputs, options.free, starts=options.starts, level=options.level, **limits, **common
         )
-    if common["rng"] is None:  # The seed is the checkpoint's.
-        options.seed = None
+    options.seed = result.seed
     return result
 
 

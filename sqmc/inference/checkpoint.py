@@ -8,6 +8,7 @@ import functools
 import hashlib
 import json
 import math
+import numbers
 import os
 import sys
 import time
@@ -17,7 +18,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from sqmc.arguments import FloatArray
+from sqmc.arguments import FloatArray, RandomSource, draw_seed
 from sqmc.compiler.digest import digest
 from sqmc.errors import warn
 from sqmc.files import claimed, prepare_to_write, write_atomically
@@ -46,6 +47,12 @@ class Contents(NamedTuple):
     arrays: dict[str, FloatArray]
 
 
+def plain_seed(rng: RandomSource) -> int:
+    """Return an integer that gives the same draws as ``rng`` does when it is passed as ``rng``."""
+    drawn = draw_seed(rng)
+    return int(rng) if isinstance(rng, numbers.Integral) else drawn
+
+
 def _python() -> str:
     return f"{sys.implementation.name} {'.'.join(map(str, sys.version_info[:3]))}"
 
@@ -67,8 +74,8 @@ def _fingerprint(objective: Objective, prior: Any) -> dict[str, tuple[str, str |
     }
 
 
-def _arrays(header: dict[str, Any], numbers: bytes) -> dict[str, FloatArray]:
-    flat = np.frombuffer(numbers, "<f8").astype(float)
+def _arrays(header: dict[str, Any], content: bytes) -> dict[str, FloatArray]:
+    flat = np.frombuffer(content, "<f8").astype(float)
     arrays = {}
     for name, shape in header["arrays"]:
         arrays[name] = flat[: math.prod(shape)].reshape(shape)
@@ -134,11 +141,11 @@ class Checkpoint:
         if version not in _VERSIONS[self._sampler]:
             raise self._refusal(f"has format {version}, which needs a newer sqmc")
         try:
-            text, _, numbers = body.partition(b"\n")
+            text, _, content = body.partition(b"\n")
             header = json.loads(text)
             changes = self._changes(header, seed)
             if not changes:
-                return int(header["seed"]), read(Contents(header, _arrays(header, numbers)))
+                return int(header["seed"]), read(Contents(header, _arrays(header, content)))
         except (KeyError, IndexError, TypeError, ValueError) as error:
             raise self._refusal(f"is damaged ({error!r})") from error
         raise self._refusal(f"is of another problem. What changed: {'; '.join(changes)}")

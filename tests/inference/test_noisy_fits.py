@@ -100,10 +100,8 @@ def test_a_profile_is_the_exact_one_wherever_its_points_run():
     # An error of 0.1 in the log-likelihood moves an end by 0.05 standard errors, of about 0.3.
     assert (profile.low, profile.high) == pytest.approx((exact.low, exact.high), rel=0.05)
     with concurrent.futures.ThreadPoolExecutor(2) as executor:
-        again = result.profile(
-            "observation_variance", profile.values[:2], executor=executor, level=0.5
-        )
-    np.testing.assert_allclose(again.loglik[:2], profile.loglik[:2], atol=0.2)
+        again = result.profile("observation_variance", profile.values[::4], executor=executor)
+    np.testing.assert_allclose(again.loglik[[0, -1]], profile.loglik[::4][[0, -1]], atol=0.2)
 
 
 def test_adjusted_intervals_cover_where_the_noise_rivals_the_data():
@@ -118,11 +116,11 @@ def test_adjusted_intervals_cover_where_the_noise_rivals_the_data():
 
 
 def test_a_block_filter_s_likelihood_is_searched():
-    model, blocks = Ring(n_places=4, coupling=0.3), [[0], [1], [2], [3]]
-    y = model.simulate(25, rng=1)[1]
+    model, blocks = Ring(n_places=4, phi=0.7, coupling=0.3), [[0], [1], [2], [3]]
+    y = model.simulate(40, rng=1)[1]
     with pytest.warns(sqmc.ReliabilityWarning, match="approximate"):
         result = sqmc.fit(
-            model.replace(phi=0.3), y, "phi", blocks=blocks, max_work=1e7, rng=1, workers=1
+            model.replace(phi=0.0), y, "phi", blocks=blocks, max_work=1e7, rng=1, workers=1
         )
     best = optimize.minimize_scalar(
         lambda phi: -block_limit(model.replace(phi=phi), y, blocks)[0], bounds=(0, 0.999)

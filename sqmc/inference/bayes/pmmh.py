@@ -17,9 +17,8 @@ from sqmc.inference.bayes.marginals import prior_curves
 from sqmc.inference.bayes.pmmh_result import PMMHResult, convergence_warnings
 from sqmc.inference.bayes.priors import Prior
 from sqmc.inference.bayes.problem import Inference
-from sqmc.inference.bayes.runs import plain_seed
 from sqmc.inference.bayes.tuning import adapt, adaptation_times, begin
-from sqmc.inference.checkpoint import Checkpoint, claims_checkpoint
+from sqmc.inference.checkpoint import Checkpoint, claims_checkpoint, plain_seed
 from sqmc.inference.objective import Objective
 from sqmc.replication.running import Execution, progress_bar
 from sqmc.statespace.data import index_of, label_warnings

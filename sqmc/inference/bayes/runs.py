@@ -1,12 +1,11 @@
 """What both samplers ask of single filter runs, beyond a likelihood."""
 
-import numbers
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from sqmc.arguments import FloatArray, RandomSource, draw_seed
+from sqmc.arguments import FloatArray
 from sqmc.errors import ModelError
 from sqmc.filtering import planner
 from sqmc.filtering.solvers.groups import GroupsPlan
@@ -28,12 +27,6 @@ class Place(NamedTuple):
 
     point: FloatArray
     height: float
-
-
-def plain_seed(rng: RandomSource) -> int:
-    """Return an integer that gives the same draws as ``rng`` does when it is passed as ``rng``."""
-    drawn = draw_seed(rng)
-    return int(rng) if isinstance(rng, numbers.Integral) else drawn
 
 
 def out_of_reach(

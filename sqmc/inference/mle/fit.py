@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from sqmc.arguments import FloatArray, RandomSource, check_level, check_positive, draw_seed
 from sqmc.errors import ModelError, ModelIndexError, warn
 from sqmc.filtering.replicates import MAX_SD
-from sqmc.inference.checkpoint import Checkpoint, claims_checkpoint
+from sqmc.inference.checkpoint import Checkpoint, claims_checkpoint, plain_seed
 from sqmc.inference.estimator import execution_for
 from sqmc.inference.loglik import LikelihoodEstimate, pool
 from sqmc.inference.mle.account import (
@@ -202,7 +202,7 @@ def fit(
     level = check_level(level)
     max_work = check_positive("max_work", max_work)
     clock = Clock(time.monotonic() + _SEARCH_SHARE * check_positive("max_seconds", max_seconds))
-    seed = draw_seed(rng)
+    given_seed = plain_seed(rng)
     given_size = 1 if n_particles is None else n_particles
     estimator = checked_estimator(model, y, given_size, method, proposal, blocks)
     model, execution = estimator.model, execution_for(estimator.program, workers, executor)
@@ -212,19 +212,18 @@ def fit(
 
     suggested = with_suggested_values(model, space, estimator.suggested_values())
     starts = list(starts) if isinstance(starts, Iterator) else starts
-    points = starting_points(suggested, space, starts, derive_seed(seed, 0))
     objective, effort = Objective(estimator, space), Effort(execution, n_particles, max_work)
     blocks, file = getattr(estimator, "blocks", None), None
     if checkpoint is not None:
-        listed = np.round(points, 9).tolist() if isinstance(starts, Iterable) else len(points)
-        settings = {"starts": listed, "n_particles": n_particles and int(n_particles)}
-        settings |= {"method": method, "proposal": proposal}
+        points = starting_points(suggested, space, starts, 0)
+        settings: dict[str, Any] = {"method": method, "proposal": proposal}
+        settings["starts"] = np.round(points, 9).tolist() if np.iterable(starts) else len(points)
+        settings["n_particles"] = n_particles and int(n_particles)
         settings["blocks"] = blocks and list(map(list, blocks))
         file = Checkpoint(checkpoint, "fit", objective, None, settings)
-    journal = Journal(file, seed, rng is not None)
-    if journal.seed != seed:
-        seed = journal.seed
-        points = starting_points(suggested, space, starts, derive_seed(seed, 0))
+    journal = Journal(file, given_seed, rng is not None)
+    seed = draw_seed(journal.seed)
+    points = starting_points(suggested, space, starts, derive_seed(seed, 0))
     with journal, new_bar(0) if progress else contextlib.nullcontext() as clock.bar:
         searches = [
             Search(Surface(objective, clock), effort, point, derive_seed(seed, 1, number))
@@ -261,6 +260,7 @@ def fit(
         on_bound={} if curvature.failure else one_sided_intervals(space, point, search.bounds),
         maxima=_maxima(ends, space, estimate.value),
         conditioned_on=conditioned_on(estimator.program.model, estimator.program.structure),
+        seed=journal.seed,
         _fit_state=FitState(
             model=model,
             y=estimator.y,

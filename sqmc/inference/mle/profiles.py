@@ -253,7 +253,7 @@ def _knots(
     objective: Objective,
     execution: Execution,
 ) -> tuple[list[Knot], bool]:
-    """Return the profile's points, that of the estimate first, and whether their search is noisy."""
+    """Return the profile's points, the estimate's first, and whether their search is noisy."""
     size, start = fit["n_particles"], fit.get("start", fit["point"])
     surface, anchored = Surface(objective, Clock()), objective.chosen_at(start)[0]
     if anchored.exact:

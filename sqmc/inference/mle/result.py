@@ -77,6 +77,8 @@ class FitResult(Stored):
         The confidence level of the intervals.
     n_particles : int
         The number of particles with which the search ended.
+    seed : int
+        Give it as ``rng`` to repeat the fit.
     warnings : tuple of str
         Reasons for distrust. Each was also raised as a ``ReliabilityWarning``.
     """
@@ -94,6 +96,7 @@ class FitResult(Stored):
     on_bound: dict[str, tuple[float, float]] = dataclasses.field(default_factory=dict)
     maxima: tuple[dict[str, Any], ...] = ()
     conditioned_on: str = ""
+    seed: int | None = None
     _fit_state: FitState
     #: What a table needs of the model: its name, and each entry's name with its unit's.
     _title: str = ""
@@ -272,6 +275,7 @@ class FitResult(Stored):
         precision = (
             "exact" if self.loglik.proposal in EXACT_FILTERS else f"Monte Carlo error {error}"
         )
+        precision = f"approximate, by blocks; {precision}" if self.loglik.approximate else precision
         caveat = f"Both are given {self.conditioned_on}: compare only fits that are given the same."
         return "\n".join(
             [

@@ -23,8 +23,7 @@ from sqmc.inference.bayes.importance.stages import FEWEST_DRAWS
 from sqmc.inference.bayes.importance.state import State
 from sqmc.inference.bayes.modes import find_mode
 from sqmc.inference.bayes.problem import Inference
-from sqmc.inference.bayes.runs import plain_seed
-from sqmc.inference.checkpoint import Checkpoint, claims_checkpoint
+from sqmc.inference.checkpoint import Checkpoint, claims_checkpoint, plain_seed
 from sqmc.kernels.random_bits import derive_seed
 from sqmc.statespace.data import index_of, label_warnings
 from sqmc.statespace.model import Model

@@ -11,7 +11,6 @@ from collections.abc import Callable
 from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from sqmc.arguments import FloatArray
 from sqmc.inference.mle.climbers import (
@@ -36,8 +35,8 @@ from sqmc.inference.sizing import FIRST_SIZE, largest_size
 from sqmc.kernels.random_bits import derive_seed
 from sqmc.wording import option
 
-#: The Monte Carlo error in the place, in standard errors, that an approach aims at; and that a close
-#: one does, as do the costliest searches in the end.
+#: The Monte Carlo error in the place, in standard errors, that an approach aims at; and that a
+#: close one does, as do the costliest searches in the end.
 _ROUGH_ERROR, _CLOSE_ERROR = 0.4, 0.15
 #: The aim of a search is relaxed once it has done this share of the work that a round is allowed.
 #: It then adds no particles for an error that is less than so many times too large.
@@ -135,7 +134,7 @@ class NoisyClimber:
         return max(state.place_error, state.curvature_error / _CURVATURE_SLACK)
 
     def _search(self, aim: float) -> bool:
-        """Make rounds until the errors are within an aim, or can be no less. Say if it got there."""
+        """Make rounds until the errors are within an aim, or are least. Say if it got there."""
         walk, (surface, state) = self.walk, self.walk
         while state.point.size and state.stage <= Stage.SETTLING:
             slack = math.sqrt(max(state.work / (_CHEAP_SHARE * surface.max_work), 1.0))
@@ -157,13 +156,15 @@ class NoisyClimber:
     def approach(self, closely: bool = False) -> bool:
         return self._search(_CLOSE_ERROR if closely else _ROUGH_ERROR)
 
-    def _off_ridge(self, axes: FloatArray) -> NDArray[np.bool_]:
-        """Return which axes leave a curved ridge within a standard error, so that it is no guide."""
+    def _overreach(self, axes: FloatArray) -> FloatArray:
+        """Return how many times too long each axis is to stay on a ridge, or 1 if it stays."""
         state = self.walk.state
-        if state.misfit < 1:
-            return np.zeros(len(axes), bool)
+        if self.is_costly and state.misfit < 1:
+            return np.ones(len(axes))
         values = self.walk.run(star_points(state.point, axes)).values.mean(axis=1)
-        return np.asarray(-odd_and_even(values)[1] / 2 > _OFF_RIDGE + 3 * math.sqrt(state.noise))
+        drops = -odd_and_even(values)[1] / 2 / (_OFF_RIDGE + 3 * math.sqrt(state.noise))
+        # Off a curved ridge the drop is quartic. An impossible point says nothing of ridges.
+        return np.where(np.isfinite(drops), np.maximum(drops, 1.0), 1.0) ** 0.25
 
     def finish(self) -> Curvature:
         walk, state = self.walk, self.walk.state
@@ -180,7 +181,8 @@ class NoisyClimber:
         if state.stage in reasons:
             return failure(self.point, reasons[state.stage])
         axes = walk.axes(1.0)
-        flat = (walk.lengths > UNDETERMINED) | self._off_ridge(axes)
+        overreach = self._overreach(axes)
+        axes, flat = axes / overreach, (walk.lengths > UNDETERMINED) | (overreach > 1)
         limited = state.n_at_limit >= _MOST_AT_LIMIT
         warnings = (imprecise(state.place_error, state.curvature_error),) if limited else ()
         return Curvature(

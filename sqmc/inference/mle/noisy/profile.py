@@ -28,7 +28,7 @@ _OVERSHOOT, _WIDEST_GAP = 0.3, 1.2
 #: The runs behind each value. A search starts with this many times fewer particles than they have.
 _N_RUNS, _THRIFT = 8, 8
 #: A local quadratic rests on at least this many points, and none that is so many cut-offs down.
-FEWEST_POINTS, _IRRELEVANT = 5, 6.0
+_FEWEST_POINTS, _IRRELEVANT = 5, 6.0
 
 
 def _knot(
@@ -86,7 +86,7 @@ def noisy_knots(
     Each point is a task with a search of its own, whose runs are made one after another.
     """
     centre, error = surface.origin, float(np.linalg.norm(root[index]))
-    # With covariance R R' and r this coordinate's row of R, the others' regression on it is R r / r'r.
+    # With covariance R R' and r this coordinate's row of it, the others regress by R r / r'r.
     trend, chosen = root @ root[index] / error**2, np.arange(len(centre)) == index
     offsets = error * _FIRST_PLACES if grid is None else grid - centre[index]
     offsets = np.append(0.0, offsets[np.abs(offsets) > 1e-9 * error])
@@ -112,35 +112,41 @@ class Adjusted(NamedTuple):
     cutoff: float
 
 
-def _local_fit(places: FloatArray, at: float, n_near: int) -> FloatArray:
-    """Return the matrix, (3, n), that takes values to a quadratic's coefficients about one place."""
-    distances = np.abs(places - at)
-    width = 1.2 * np.sort(distances)[min(n_near, len(places)) - 1]
-    weights = np.maximum(1 - (distances / width) ** 3, 0.0) ** 1.5  # The root of the tricube.
-    return np.linalg.pinv(weights[:, None] * np.vander(places - at, 3, increasing=True)) * weights
+def _local_fits(places: FloatArray, centres: FloatArray, n_near: int) -> FloatArray:
+    """Return matrices, (m, 3, n), that take n values to a quadratic's coefficients at m centres."""
+    offsets = places - centres[:, None]
+    widths = 1.2 * np.sort(np.abs(offsets))[:, [n_near - 1]]
+    weights = np.maximum(1 - np.abs(offsets / widths) ** 3, 0.0) ** 1.5  # The root of the tricube.
+    powers = offsets[:, :, None] ** np.arange(3)
+    return np.linalg.pinv(weights[:, :, None] * powers) * weights[:, None]
 
 
 def adjusted(
     places: FloatArray, logliks: FloatArray, errors: FloatArray, cutoff: float
 ) -> Adjusted | None:
-    """Smooth a profile by local quadratics, or return None if it has too few points near its top."""
+    """Smooth a profile by local quadratics, or return None if few points are near its top."""
     near = logliks > logliks.max() - _IRRELEVANT * cutoff
-    if near.sum() <= FEWEST_POINTS:
+    if near.sum() <= _FEWEST_POINTS:
         return None
-    places, logliks, errors = places[near], logliks[near], errors[near]
+    grid, logliks, errors = places[near], logliks[near], errors[near]
+    places = (grid - grid[0]) / np.ptp(grid)
 
-    def left_out(n_near: int) -> float:
-        hat = np.array([_local_fit(places, at, n_near)[0] for at in places])
+    def residual_variance(n_near: int) -> float:
+        hat = _local_fits(places, places, n_near)[:, 0]
         return float(np.sum((logliks - hat @ logliks) ** 2) / np.sum((np.eye(len(hat)) - hat) ** 2))
 
     # Each residual variance is unbiased but for the misfit, so the least says how local to be.
-    variance, n_near = min((left_out(n), n) for n in range(FEWEST_POINTS, len(places) + 1))
+    variance, n_near = min(
+        (residual_variance(n), n) for n in range(_FEWEST_POINTS, len(places) + 1)
+    )
     variance = max(variance, float(np.mean(errors**2)))
-    fine = np.linspace(places[0], places[-1], 400)
-    curve = np.array([_local_fit(places, at, n_near)[0] @ logliks for at in fine])
-    _, slope, bend = _local_fit(places, fine[curve.argmax()], max(n_near, 3 * len(places) // 4))
+    fine = np.linspace(0.0, 1.0, 120)
+    curve = _local_fits(places, fine, n_near)[:, 0] @ logliks
+    _, slope, bend = _local_fits(places, fine[[curve.argmax()]], max(n_near, 3 * len(places) // 4))[
+        0
+    ]
     # The top's place has variance var(slope) / curvature^2, beside the data's own 1 / curvature.
     # On a plateau it has no place, and only the error in its height matters.
     curvature = max(-2 * bend @ logliks, 1e-300)
     extra = min(cutoff * variance * (slope @ slope) / curvature, 2 * math.sqrt(variance) + variance)
-    return Adjusted(fine, curve, cutoff + extra)
+    return Adjusted(np.linspace(grid[0], grid[-1], len(fine)), curve, cutoff + extra)

@@ -76,7 +76,7 @@ class Walk(NamedTuple):
         return state.n_particles > before
 
     def star(self, arms: FloatArray) -> Runs | None:
-        """Return the runs of a star about the point. If some are impossible, do better next time."""
+        """Return the runs of a star. If some are impossible, do better next time."""
         state = self.state
         star = self.run(star_points(state.point, arms))
         possible = np.isfinite(star.values)
