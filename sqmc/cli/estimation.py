@@ -49,7 +49,13 @@ def _fitted(inputs: Inputs, options: Namespace, console: Console) -> sqmc.FitRes
     limits = given(max_work=options.max_work, max_seconds=options.max_seconds)
     with _resumable(options, console) as common:
         result = sqmc.fit(
-            *inputs, options.free, starts=options.starts, level=options.level, **limits, **common
+            inputs.model,
+            inputs.y,
+            options.free,
+            starts=options.starts,
+            level=options.level,
+            **limits,
+            **common,
         )
     options.seed = result.seed
     return result

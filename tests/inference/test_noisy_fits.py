@@ -66,7 +66,6 @@ def test_units_do_not_matter(unit):
         (Level(), ["a", "b", "scale"], ["a", "b"]),
         (Level(), ["a", "unused", "scale"], ["unused"]),
         (Level(), ["a", "c", "scale"], ["a", "c"]),
-        (Level(a=0.0, c=0.0), ["a", "c", "scale"], ["a", "c"]),
     ],
 )
 def test_a_ridge_leaves_errors_for_what_the_data_identify(model, free, unknown):
@@ -76,6 +75,12 @@ def test_a_ridge_leaves_errors_for_what_the_data_identify(model, free, unknown):
     assert [name for name, error in result.stderr.items() if np.isnan(error)] == unknown
     assert fitted.a * fitted.c + fitted.b == pytest.approx(SAMPLE.mean(), abs=0.03)
     assert result.stderr["scale"] == pytest.approx(SAMPLE.std() / np.sqrt(80), rel=0.1)
+
+
+def test_a_saddle_is_not_taken_for_a_maximum():
+    with pytest.warns(sqmc.ReliabilityWarning, match="flat in a, c"):
+        fitted = sqmc.fit(Level(a=0.0, c=0.0), SAMPLE, ["a", "c", "scale"], rng=6, **NOISY).model
+    assert fitted.a * fitted.c == pytest.approx(SAMPLE.mean(), abs=0.03)
 
 
 def test_an_edge_is_named():
@@ -100,8 +105,8 @@ def test_a_profile_is_the_exact_one_wherever_its_points_run():
     # An error of 0.1 in the log-likelihood moves an end by 0.05 standard errors, of about 0.3.
     assert (profile.low, profile.high) == pytest.approx((exact.low, exact.high), rel=0.05)
     with concurrent.futures.ThreadPoolExecutor(2) as executor:
-        again = result.profile("observation_variance", profile.values[::4], executor=executor)
-    np.testing.assert_allclose(again.loglik[[0, -1]], profile.loglik[::4][[0, -1]], atol=0.2)
+        again = result.profile("observation_variance", profile.values[[0, -1]], executor=executor)
+    np.testing.assert_allclose(again.loglik[[0, -1]], profile.loglik[[0, -1]], atol=0.2)
 
 
 def test_adjusted_intervals_cover_where_the_noise_rivals_the_data():

@@ -92,7 +92,7 @@ def _regress(walk: Walk, axes: FloatArray, scores: Scores) -> Regression:
     """Regress on the offsets as they are or straightened, whichever explains the runs better."""
     state, parts = walk.state, []
     for level, (points, runs, noise) in enumerate(state.kept):
-        offsets = np.linalg.solve(axes, (points - state.point).T).T
+        offsets = np.linalg.solve(axes, (points - state.point).T).T.astype(float)
         straight = scores.straightened(offsets, runs.terms.mean(axis=1))
         values, levels = runs.values.mean(axis=1), np.full(len(points), level)
         parts.append((offsets, straight, values - values[0], variances_of(runs, noise), levels))
@@ -129,7 +129,7 @@ def settle(walk: Walk) -> None:
 
     # The rest is judged along the new principal axes, each cut to the length that is sampled.
     shares = np.minimum(longest / walk.lengths, 1.0)
-    directions = np.linalg.solve(axes, state.root * shares)
+    directions = np.linalg.solve(axes, state.root * shares).astype(float)
     slope = fitted.slope @ directions
     errors = np.sqrt(np.abs((fitted.slope_covariance @ directions * directions).sum(axis=0)))
     state.place_error = math.hypot(math.sqrt(np.mean(errors**2)), walk.bias)

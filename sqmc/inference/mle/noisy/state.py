@@ -74,4 +74,5 @@ class State:
             for i, noise in enumerate(numbers["kept"])
         ]
         own = {name: array for name, array in arrays.items() if " " not in name}
-        return cls(**numbers | own | {"kept": kept, "stage": Stage(numbers["stage"])})
+        fields: dict[str, Any] = {**numbers, **own, "kept": kept, "stage": Stage(numbers["stage"])}
+        return cls(**fields)
