@@ -110,6 +110,11 @@ def shared_model(model: Model) -> Model:
     return cast(Model, model._shared) if isinstance(model, PanelModel) else model
 
 
+def per_unit_names(model: Model) -> tuple[str, ...]:
+    """Return the parameters that have one value for each unit of a panel."""
+    return tuple(model._own) if isinstance(model, PanelModel) else ()
+
+
 def with_unit(label: str, model: Model | None) -> str:
     """Put a unit's name in place of its position: ``mu[north]`` for ``mu[0]``."""
     name, _, index = label.removesuffix("]").partition("[")

@@ -7,10 +7,18 @@ from numpy.typing import NDArray
 
 from sqmc.arguments import FloatArray
 from sqmc.filtering.probing import attempt
-from sqmc.filtering.twisting.expansions import Expander, Smoothed, Solution, recentred
-from sqmc.filtering.twisting.gaussian import Gaussian
+from sqmc.filtering.twisting.expansions import Expander, Path, Smoothed, Solution, recentred
+from sqmc.filtering.twisting.gaussian import Gaussian, flat_gaussian
+from sqmc.filtering.twisting.gaussian_fit import Settled
 from sqmc.filtering.twisting.modes import Mode, best_links, find_mode, quadratics_at
-from sqmc.filtering.twisting.refinement import Refined, proposal_of, refine, roots_of, stretch_at
+from sqmc.filtering.twisting.refinement import (
+    Aim,
+    Refined,
+    proposal_of,
+    refine,
+    roots_of,
+    stretch_at,
+)
 from sqmc.filtering.twisting.rivals import (
     REACH,
     Rival,
@@ -49,7 +57,7 @@ class NewtonFit(NamedTuple):
 
     @property
     def expansion(self) -> Expansion:
-        solution, smoothed, forms, _, tilted, _ = self.refined
+        solution, smoothed, forms, _, tilted, *_ = self.refined
         forms = recentred(forms, smoothed.means.points - solution.moves.path.points)
         return Expansion(self.expander.links, smoothed, forms, tilted, self.placement)
 
@@ -123,9 +131,7 @@ def laws_at_mode(program: Program, y: FloatArray) -> tuple[FloatArray, ...] | No
     return mode.path.points[:, -expander.size :], *roots
 
 
-def fit_newton(
-    program: Program, y: FloatArray, tolerance: float, n_starts: int
-) -> NewtonFit | None:
+def fit_newton(program: Program, y: FloatArray, aim: Aim, n_starts: int) -> NewtonFit | None:
     """Fit observations, (T, k), from a cold start and some further ones. None means no mode."""
     expander, mode = first_mode(program, y)
     if mode is None:
@@ -134,7 +140,7 @@ def fit_newton(
     modes.sort(key=lambda one: (one.arrived, one.log_masses.sum()), reverse=True)
     mode = modes[0]
     fit = NewtonFit(expander, _unrefined(expander, mode.solution, mode.forms), tuple(modes))
-    refined = attempt(refine, expander, fit.refined.smoothed, fit.expansion.forms, False, tolerance)
+    refined = attempt(refine, expander, fit.refined.smoothed, fit.expansion.forms, False, aim)
     # Tilted moments may circle where they are nearly right, but projections run away.
     if isinstance(refined, Refined) and (refined.settled or refined.tilted):
         fit = fit._replace(refined=refined)
@@ -142,9 +148,28 @@ def fit_newton(
     return fit._replace(rivals=worst_rivals(fit.refined.solution, mode, modes[1:], stretch))
 
 
-def refit(program: Program, y: FloatArray, start: Expansion, tolerance: float) -> NewtonFit:
+def approximate_newton(program: Program, y: FloatArray, aim: Aim) -> NewtonFit | None:
+    """Return a fit that has come to rest from a cold start: by projections, or else tilted."""
+    expander, mode = first_mode(program, y)
+    aim = aim._replace(tolerance=aim.tolerance * aim.shrinkage)  # The mode is far from the rest.
+    for tilted in (False, True) if mode else ():
+        assert mode is not None
+        start = NewtonFit(expander, _unrefined(expander, mode.solution, mode.forms)).expansion
+        refined = attempt(refine, expander, start.smoothed, start.forms, tilted, aim)
+        if isinstance(refined, Refined) and refined.settled:
+            return NewtonFit(expander, refined)
+    return None
+
+
+def expansion_of(program: Program, settled: Settled) -> Expansion:
+    """Return a start for these passes from the guesses of a scalar Gaussian fit."""
+    means, sd = (law[:, None] for law in settled.laws)
+    zeros, links = np.zeros(means.shape), flat_gaussian(program.structure, 0).links
+    smoothed = Smoothed(Path(means.copy(), zeros), sd[:, None] ** 2, zeros + 1, zeros)
+    return Expansion(links, smoothed, np.zeros((len(sd), 2, 2)), False, settled.placement)
+
+
+def refit(program: Program, y: FloatArray, start: Expansion, aim: Aim) -> NewtonFit:
     """Fit from where a fit at other parameters came to rest."""
     expander = Expander(program.placed(start.placement), y, start.links)
-    return NewtonFit(
-        expander, refine(expander, start.smoothed, start.forms, start.tilted, tolerance)
-    )
+    return NewtonFit(expander, refine(expander, start.smoothed, start.forms, start.tilted, aim))
