@@ -45,13 +45,6 @@ def _guarded_at(function: Callable[[FloatArray], Any], points: FloatArray, index
     return guarded(function, points[index])
 
 
-def _has_gradient(objective: Objective, point: FloatArray) -> bool:
-    return (
-        hasattr(objective, "value_and_gradient")
-        and objective.value_and_gradient(point)[1] is not None
-    )
-
-
 class Summit(NamedTuple):
     """Where a climb ended."""
 
@@ -81,7 +74,7 @@ class Terrain:
         with contextlib.suppress(ModelError, OverflowError):
             objective = objective.approximated_from(objective.legal_model_at(point))
             if math.isfinite(objective.approximation(point)):
-                has_gradient = _has_gradient(objective, point)
+                has_gradient = objective.value_and_gradient(point)[1] is not None
                 return cls(objective, prior, execution, 0, has_gradient=has_gradient)
         return None
 
@@ -121,10 +114,10 @@ class Terrain:
         heights, slopes = heights[:, 0], (ahead - behind) / (2 * step)
         if self.has_gradient:
             rows = np.flatnonzero(heights > -np.inf)
-            pairs = self._map(self.objective.value_and_gradient, points[rows])  # type: ignore[attr-defined]
+            pairs = self._map(self.objective.value_and_gradient, points[rows])
             for row, pair in zip(rows, pairs, strict=True):
                 heights[row] += pair[0] if pair else np.nan
-                slopes[row] += pair[1] @ root if pair else np.nan
+                slopes[row] += pair[1] @ root if pair and pair[1] is not None else np.nan
         return np.where(heights < np.inf, heights, -np.inf), slopes
 
     def _height_and_slope(self, point: FloatArray, root: FloatArray) -> tuple[float, FloatArray]:
