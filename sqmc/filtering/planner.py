@@ -8,8 +8,10 @@ import numpy as np
 from sqmc.arguments import check_choice
 from sqmc.filtering.probing import Declined, attempt
 from sqmc.filtering.run import Proposal, untwisted
+from sqmc.filtering.solvers.blocks import BlockPlan, block_plan
 from sqmc.filtering.solvers.exact import FiniteSum, Grid, SmallCounts
 from sqmc.filtering.solvers.gaussian import GaussianTwist, UnprovenTwist
+from sqmc.filtering.solvers.groups import Groups, GroupsPlan
 from sqmc.filtering.solvers.kalman import Kalman
 from sqmc.filtering.solvers.newton import NewtonTwist
 from sqmc.filtering.solvers.piloted import MixtureTwist, Untwisted
@@ -29,6 +31,7 @@ SOLVERS: tuple[Solver, ...] = (
     LinearParts(),
     GaussianTwist(),
     NewtonTwist(),
+    Groups(lambda own: (plan if own.goal is Goal.LIKELIHOOD else plan_if_any)(own)),
     Untwisted(),
     MixtureTwist(),
     UnprovenTwist(),
@@ -85,7 +88,7 @@ def _resumed(problem: Problem) -> Plan | None:
 
 def plan_if_any(problem: Problem) -> Plan | None:
     """Return the plan for a goal that no solver may serve: a check or an approximation."""
-    return _resumed(problem) or choose(problem)
+    return None if problem.blocks else _resumed(problem) or choose(problem)
 
 
 def _without_choice(problem: Problem) -> tuple[Proposal, str] | None:
@@ -115,6 +118,8 @@ def sums_online(program: Program, requested: str) -> bool:
 
 def plan(problem: Problem) -> Plan:
     """Return the plan for a problem, or raise if its options leave none."""
+    if problem.blocks:
+        return block_plan(problem, problem.blocks)
     if problem.goal is Goal.FILTERING and (summed := _summed_filter(problem)):
         return summed
     if given := _without_choice(problem):
@@ -144,7 +149,12 @@ def anchor_at(chosen: Plan, requested: str, reuse: bool, settled: Any = None) ->
 
     ``settled`` is where an approximation at the same parameters came to rest, if that is known.
     """
-    if chosen.exact:
+    if isinstance(chosen, GroupsPlan):
+        groups = (
+            one._replace(anchor=anchor_at(one.plan, requested, reuse)) for one in chosen.groups
+        )
+        return Anchor(chosen._replace(start=tuple(groups)))
+    if chosen.exact or isinstance(chosen, BlockPlan):
         return Anchor(chosen)
     if chosen.summing is not None and not chosen.handicap:
         return Anchor(chosen, chosen.start)

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sqmc.arguments import FloatArray
+from sqmc.filtering.blocks import Blocks
 from sqmc.filtering.planner import anchor_at, check_proposal, plan, plan_if_any
 from sqmc.filtering.probing import Declined, attempt
 from sqmc.filtering.run import check_run
@@ -53,6 +54,7 @@ class Estimator:
     method: str
     #: The proposal that the user asked for, which may be "auto".
     requested: str
+    blocks: Blocks | None = None
 
     @classmethod
     def checked(
@@ -78,7 +80,9 @@ class Estimator:
         return program
 
     def problem(self, goal: Goal, program: Program | None = None, *nearby: Any) -> Problem:
-        return Problem(program or self.program, self.y, goal, self.requested, self.method, *nearby)
+        own = Problem(program or self.program, self.y, goal, self.requested, self.method, *nearby)
+        own.blocks = self.blocks
+        return own
 
     def plan(
         self,

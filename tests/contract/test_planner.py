@@ -28,6 +28,7 @@ SERVES = {
     "linear parts": "noisy volatility",
     "Gaussian twist": "quiet returns",
     "Newton twist": "smooth simulator",
+    "groups": "two apart",
     "untwisted": "easy simulator",
     "mixture twist": "mirrored modes",
     "unproven twist": "shift in a pair",
