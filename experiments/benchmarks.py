@@ -20,6 +20,7 @@ from experiments import (
     benchmark_epidemics,
     benchmark_filter,
     benchmark_fit,
+    benchmark_linear,
     benchmark_panels,
     benchmark_pmmh,
     benchmark_points,
@@ -45,6 +46,7 @@ TABLES = {
     benchmark_epidemics: {"epidemics": benchmark_epidemics.table},
     benchmark_fit: {"fit": benchmark_fit.table, "harder-fits": benchmark_fit.harder_table},
     benchmark_backtest: {"backtest": benchmark_backtest.table},
+    benchmark_linear: {"linear": benchmark_linear.table},
     benchmark_panels: {
         "panel-scaling": benchmark_panels.scaling_table,
         "panel-coverage": benchmark_panels.coverage_table,

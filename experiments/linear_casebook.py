@@ -51,8 +51,8 @@ def yields(folder):
 
 
 def yields_peer(model, y):
-    """Return the model for statsmodels, with its usual transforms, starting where ``model`` is."""
-    from statsmodels.tsa.statespace import mlemodel, tools
+    """Return the model for statsmodels, started at ``model``. It is quickest with a free A."""
+    from statsmodels.tsa.statespace import mlemodel
 
     lower = np.tril_indices(3)
 
@@ -69,18 +69,6 @@ def yields_peer(model, y):
             model.noise,
             model.decay,
         ]
-
-        def transform_params(self, free):
-            matrix, _ = tools.constrain_stationary_multivariate(
-                free[3:12].reshape(3, 3), noise_of(free)
-            )
-            return np.r_[free[:3], matrix.ravel(), free[12:]]
-
-        def untransform_params(self, params):
-            free, _ = tools.unconstrain_stationary_multivariate(
-                params[3:12].reshape(3, 3), noise_of(params)
-            )
-            return np.r_[params[:3], free.ravel(), params[12:]]
 
         def update(self, params, **options):
             params = super().update(params, **options)

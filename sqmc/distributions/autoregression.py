@@ -9,12 +9,8 @@ from sqmc.arguments import FloatArray
 from sqmc.compiler.lifting import find_graph
 from sqmc.distributions.multivariate_normal import MvNormal
 from sqmc.distributions.normal import Normal
+from sqmc.kernels.lyapunov import solve_lyapunov
 from sqmc.maths import sqrt, where
-
-#: A root within rounding of 1 has not died away after this many squarings.
-_MOST_DOUBLINGS = 56
-#: A power whose squares sum to less than this adds nothing, even between very different units.
-_NEGLIGIBLE = 1e-60
 
 
 def lags_of(shape: tuple[int, ...]) -> tuple[int, int]:
@@ -38,24 +34,16 @@ def companion(coefficients: Any) -> FloatArray:
 
 def is_stationary(coefficients: Any) -> bool:
     """Whether all the companion matrix's eigenvalues lie inside the unit circle."""
-    return bool(np.abs(np.linalg.eigvals(companion(coefficients))).max() < 1)
+    matrix = companion(coefficients)
+    return bool(solve_lyapunov(matrix, np.zeros(matrix.shape)))
 
 
-@np.errstate(all="ignore")
 def stationary_covariance(coefficients: Any, cov: Any) -> FloatArray:
-    """Solve P = F P F' + Q by doubling (Smith, 1968), or return NaN if F is not stable.
-
-    Every term is positive semi-definite, so nothing cancels, and exact zeros stay.
-    """
-    power, size = companion(coefficients), len(np.atleast_2d(cov))
-    total = np.zeros_like(power)
+    """Return the covariance of the last p values, which is NaN if they are not stationary."""
+    matrix, size = companion(coefficients), len(cov) if np.ndim(cov) else 1
+    total = np.zeros(matrix.shape)
     total[:size, :size] = cov
-    for _ in range(_MOST_DOUBLINGS):
-        total += power.dot(total).dot(power.T)
-        power = power.dot(power)
-        if np.vdot(power, power) < _NEGLIGIBLE:
-            return (total + total.T) / 2
-    return np.full_like(total, math.nan)
+    return (total + total.T) / 2 if solve_lyapunov(matrix, total) else total * math.nan
 
 
 def stationary(coefficients: Any, cov: Any, mean: Any = 0.0) -> Normal | MvNormal:

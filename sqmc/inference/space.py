@@ -187,7 +187,7 @@ class Space:
                 inverse = 1 / (value - transform.low) + 1 / (transform.high - value)
                 parts.append(flat / np.where(inverse > 0, inverse, 1.0))
             else:
-                moved = [transform.constrain(own + step)[0] for step in _TINY * np.eye(len(own))]
+                moved, _ = transform.constrain_rows(own + _TINY * np.eye(len(own)))
                 parts.append(flat @ (np.reshape(moved, (len(own), -1)) - value).T / _TINY)
         return np.concatenate(parts, axis=-1)
 
@@ -197,7 +197,7 @@ class Space:
         Two entries of a symmetric matrix that mirror each other share their joint derivative.
         """
         mirrored = [
-            isinstance(one, Matrix) and index[0] != index[1]
+            isinstance(one, Matrix) and one.symmetric and index[0] != index[1]
             for one in self.transforms.values()
             for index in one.indices
         ]

@@ -147,30 +147,27 @@ class Matrix:
 
     def constrain(self, point: FloatArray) -> tuple[Any, float]:
         """Return the value and the log Jacobian, which is -inf if rounding makes it singular."""
-        size = self.shape[0]
-        z = np.zeros(self.shape)
-        z[self._rows, self._columns] = point
-        log_variances = np.diag(z)
-        angles = np.tril(z, -1)
-        log_secants = math.log(2) - np.logaddexp(angles, -angles)
-        remaining = np.exp(log_secants.cumsum(axis=1) - log_secants)
-        root = (np.tanh(angles) + np.eye(size)) * remaining
-        correlation = (root[:, None] * root).sum(axis=2)
-        np.fill_diagonal(correlation, 1.0)
-        singular = np.diag(root).min() < _SMALLEST_PIVOT
-        if singular or np.abs(log_variances).max() > _LARGEST_LOG_VARIANCE:
-            return correlation, -math.inf
-        # Counting j from 0, this is sum (size - j) log sech(z_ij) + (size + 1) / 2 sum z_ii.
-        log_jacobian = (log_secants * (size - np.arange(size))).sum()
-        log_jacobian += (size + 1) / 2 * log_variances.sum()
-        scales = np.exp(log_variances / 2)
-        return correlation * np.outer(scales, scales), float(log_jacobian)
+        values, log_jacobians = self.constrain_rows(point[None])
+        return values[0], float(log_jacobians[0])
 
+    @np.errstate(all="ignore")
     def constrain_rows(self, points: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Return `constrain` of each row of (m, n): (m, *shape) and (m,)."""
-        pairs = [self.constrain(point) for point in points]
-        values = np.reshape([value for value, _ in pairs], (len(points), *self.shape))
-        return values, np.array([log_jacobian for _, log_jacobian in pairs])
+        size = self.shape[0]
+        z, eye = np.zeros((len(points), size, size)), np.eye(size)
+        z[:, self._rows, self._columns] = points
+        log_variances, angles = z.diagonal(0, 1, 2), z * (1 - eye)
+        log_secants = math.log(2) - np.logaddexp(angles, -angles)
+        root = (np.tanh(angles) + eye) * np.exp(log_secants.cumsum(axis=2) - log_secants)
+        correlation = np.where(eye, 1.0, np.einsum("nik,njk->nij", root, root))
+        legal = root.diagonal(0, 1, 2).min(axis=1) >= _SMALLEST_PIVOT
+        legal &= np.abs(log_variances).max(axis=1) <= _LARGEST_LOG_VARIANCE
+        # Counting j from 0, this is sum (size - j) log sech(z_ij) + (size + 1) / 2 sum z_ii.
+        log_jacobians = (log_secants * (size - np.arange(size))).sum(axis=(1, 2))
+        log_jacobians += (size + 1) / 2 * log_variances.sum(axis=1)
+        scales = np.exp(np.where(legal[:, None], log_variances, 0.0) / 2)
+        values = correlation * (scales[:, :, None] * scales[:, None])
+        return values, np.where(legal, log_jacobians, -np.inf)
 
 
 class Stationary(Matrix):
@@ -209,32 +206,40 @@ class Stationary(Matrix):
         effects = companion(value)[:size] @ root
         return np.arcsinh(effects.reshape(size, order, size).swapaxes(0, 1).ravel())
 
-    @np.errstate(all="ignore")
-    def constrain(self, point: FloatArray) -> tuple[Any, float]:
-        """Return the value and the log Jacobian, which is -inf if rounding gives a unit root."""
-        order, size = lags_of(self.shape)
-        effects = np.sinh(point).reshape(order, size, size).swapaxes(0, 1).reshape(size, -1)
-        cov = np.eye(size) + effects @ effects.T
-        if not cov.max() < _SMALLEST_PIVOT**-2:
-            return np.zeros(self.shape), -math.inf
+    def constrain_rows(self, points: FloatArray) -> tuple[FloatArray, FloatArray]:
         try:
-            root, first_row = np.linalg.cholesky(cov), cov
-            for _ in range(order - 1):  # Each lag's autocovariance follows from those before it.
-                lagged = effects[:, : len(root)] @ root.T
-                first_row = np.hstack([first_row[:, :size], lagged])
-                cov = np.block([[first_row], [lagged.T, cov]])
-                root = np.linalg.cholesky(cov)
-        except np.linalg.LinAlgError:
-            return np.zeros(self.shape), -math.inf
-        value = np.linalg.solve(root.T, effects.T).reshape(order, size, size).mT.reshape(self.shape)
-        roots = np.linalg.eigvals(companion(value))
-        if not np.abs(roots).max() < 1:
-            return value, -math.inf
+            return self._constrained(points)
+        except np.linalg.LinAlgError:  # Rounding has made some row's covariance singular.
+            if len(points) == 1:
+                return np.zeros((1, *self.shape)), np.full(1, -np.inf)
+            values, log_jacobians = zip(*map(self.constrain, points), strict=True)
+            return np.array(values), np.array(log_jacobians)
+
+    def _constrained(self, points: FloatArray) -> tuple[FloatArray, FloatArray]:
+        order, size = lags_of(self.shape)
+        legal = np.abs(points).max(axis=1) < -math.log(_SMALLEST_PIVOT)
+        points = np.where(legal[:, None], points, 0.0)
+        effects = np.sinh(points).reshape(-1, order, size, size).swapaxes(1, 2)
+        effects = effects.reshape(-1, size, order * size)
+        cov = variance = np.eye(size) + effects @ effects.mT
+        root = np.linalg.cholesky(cov)
+        for lag in range(1, order):  # Each lag's autocovariance follows from those before it.
+            lagged = effects[:, :, : lag * size] @ root.mT
+            cov = np.block([[variance, lagged], [lagged.mT, cov]])
+            root = np.linalg.cholesky(cov)
+        companions = np.tile(np.eye(order * size, k=-size), (len(points), 1, 1))
+        companions[:, :size] = np.linalg.solve(root.mT, effects.mT).mT
+        values = companions[:, :size].reshape(-1, size, order, size).swapaxes(1, 2)
         # dA L = dB - A dL. The last term brings in the determinant of Lyapunov's operator on
         # symmetric matrices, which is the product of 1 - r_i r_j over the roots with i <= j.
-        gaps = np.log(np.abs(1 - roots[:, None] * roots))
-        log_jacobian = (gaps.sum() + gaps.trace()) / 2 - size * np.log(root.diagonal()).sum()
-        return value, float(log_jacobian + np.log(np.cosh(point)).sum())
+        roots = np.linalg.eigvals(companions)
+        legal &= np.abs(roots).max(axis=1) < 1
+        gaps = np.log(
+            np.where(legal[:, None, None], np.abs(1 - roots[:, :, None] * roots[:, None]), 1)
+        )
+        log_jacobians = np.triu(gaps).sum(axis=(1, 2)) + np.log(np.cosh(points)).sum(axis=1)
+        log_jacobians -= size * np.log(root.diagonal(0, 1, 2)).sum(axis=1)
+        return values.reshape(-1, *self.shape), np.where(legal, log_jacobians, -np.inf)
 
 
 def described(arguments: dict[str, Any]) -> Interval | Matrix:

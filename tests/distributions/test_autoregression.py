@@ -71,3 +71,13 @@ def test_a_fit_is_that_of_the_same_model_with_free_coefficients():
     assert fit.converged
     assert_allclose(fit.params["phi"], free.params["phi"], atol=0.02 * free.stderr["phi"].min())
     assert_allclose(fit.stderr["phi"], free.stderr["phi"], rtol=0.02)
+
+
+def test_the_score_passes_through_the_stationary_law():
+    model = SecondOrder(phi=(1.2, -0.5))
+    y = model.simulate(10, rng=1)[1]
+    sides = [
+        [sqmc.kalman_filter(model.replace(phi=model.phi + k * step), y).loglik for k in (1, -1)]
+        for step in 1e-5 * np.eye(2)
+    ]
+    assert_allclose(sqmc.score(model, y).value["phi"], np.dot(sides, [1, -1]) / 2e-5, rtol=1e-5)

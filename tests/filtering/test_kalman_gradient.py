@@ -1,6 +1,7 @@
 """The quick Kalman filter and its gradient, against the general filter and its differences."""
 
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -186,3 +187,12 @@ def test_the_factor_model_has_statsmodels_value_and_score():
     slopes = Chain(program, names)(program, gradient)
     assert loglik == pytest.approx(peer.loglike(params), rel=1e-12)
     assert_allclose(np.concatenate([*slopes.values()]), peer.score(params), rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("read", "maximum"), [(linear_casebook.factor, -4424.2171), (linear_casebook.yields, 2243.0633)]
+)
+def test_published_fits_reach_their_maxima(read, maximum, reference_data):
+    with warnings.catch_warnings(action="ignore", category=sqmc.ReliabilityWarning):  # Of bounds.
+        fit = sqmc.fit(*read(reference_data), workers=1)
+    assert fit.converged and fit.loglik.value == pytest.approx(maximum, abs=2e-4)

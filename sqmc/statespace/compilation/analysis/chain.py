@@ -12,7 +12,7 @@ import numpy as np
 
 from sqmc.arguments import FloatArray
 from sqmc.statespace.compilation.analysis.derivatives import NotDifferentiableError
-from sqmc.statespace.compilation.program import Program
+from sqmc.statespace.compilation.program import Program, covariates_of
 from sqmc.statespace.compilation.record import head_size
 from sqmc.statespace.parameters import Declaration, declaration_of
 
@@ -45,7 +45,7 @@ class Chain:
         self._declared = {name: declaration_of(fields[name]) for name in names}
         self._layout = layout = program.loops.recording.layout
         self._places = {name: slice(start, start + form.size) for name, form, start in layout}
-        #: The fields that a change in has not been seen to alter any other packed number.
+        #: The fields that a change in has not been seen to alter any other field, or property.
         self._direct = {name for name in self._declared if self._is_direct(program, name)}
         self._others = np.ones(self._end(program), bool)
         for name in self._declared.keys() & self._places.keys():
@@ -53,14 +53,25 @@ class Chain:
         self._packed = program.parameters[: len(self._others)].copy()
 
     def _end(self, program: Program) -> int:
-        recording = program.loops.recording
-        return head_size(recording.layout) + recording.graph.derivations.size
+        return head_size(program.loops.recording.layout)
 
     def _moved(self, program: Program, name: str, value: FloatArray) -> FloatArray:
         other = program.at(program.model.replace(**{name: value[()]}))
         if other.loops is not program.loops:
             raise NotDifferentiableError(f"A small change in {name} changes the model's graph.")
         return other.parameters
+
+    def _repacked(self, program: Program, name: str, value: FloatArray) -> FloatArray:
+        """Do as `_moved` does for a direct field, without making a model."""
+        packed = program.parameters.copy()
+        packed[self._places[name]] = value.ravel()
+        program.loops.recording.graph.derivations.fill(packed, covariates_of(program.model))
+        return packed
+
+    def _feeds_python(self, program: Program, name: str) -> bool:
+        """Whether a direct field may be read by a call that the graph leaves to Python."""
+        read, place = program.loops.recording.graph.derivations.positions_read, self._places[name]
+        return read is None or not read.isdisjoint(range(place.start, place.stop))
 
     def _is_direct(self, program: Program, name: str) -> bool:
         """Whether a change in all a field's entries is packed as it stands, and nothing else is."""
@@ -71,10 +82,12 @@ class Chain:
             value[index] += 2**10 * step * (1 + math.sin(1 + count) / 2)
             if declared.matrix in ("covariance", "correlation"):
                 value[index[::-1]] = value[index]
-        expected = program.parameters.copy()
+        expected = program.parameters[: self._end(program)].copy()
         try:
             expected[self._places[name]] = value.ravel()
-            return np.array_equal(self._moved(program, name, value), expected, equal_nan=True)
+            return np.array_equal(
+                self._moved(program, name, value)[: len(expected)], expected, equal_nan=True
+            )
         except ValueError:
             return False
 
@@ -98,12 +111,12 @@ class Chain:
         direct, results = self._direct_at(program), {}
         for name, declared in self._declared.items():
             value = np.asarray(getattr(program.model, name), float)
-            if name in direct:
+            if name in direct and not self._feeds_python(program, name):
                 slopes = in_packed[..., self._places[name]].reshape(
                     (*in_packed.shape[:-1], *value.shape)
                 )
             else:
-                slopes = self._by_differences(program, name, value, in_packed)
+                slopes = self._by_differences(program, name, value, in_packed, name in direct)
             if declared.matrix in ("covariance", "correlation") and value.ndim == 2:
                 slopes = (slopes + slopes.mT) / 2
                 slopes *= 1 - np.eye(len(value)) * (declared.matrix == "correlation")
@@ -111,8 +124,9 @@ class Chain:
         return results
 
     def _by_differences(
-        self, program: Program, name: str, value: FloatArray, in_packed: FloatArray
+        self, program: Program, name: str, value: FloatArray, in_packed: FloatArray, direct: bool
     ) -> FloatArray:
+        pack = self._repacked if direct else self._moved
         declared, slopes = self._declared[name], np.zeros((*in_packed.shape[:-1], *value.shape))
         used = np.flatnonzero(np.atleast_2d(in_packed).any(axis=0))
         for index, step in _entries(value, declared):
@@ -120,6 +134,6 @@ class Chain:
             moved[index] += step
             if declared.matrix in ("covariance", "correlation"):
                 moved[index[::-1]] = moved[index]
-            change = self._moved(program, name, moved)[used] - program.parameters[used]
+            change = pack(program, name, moved)[used] - program.parameters[used]
             slopes.T[index[::-1]] = in_packed[..., used] @ change / step
         return slopes

@@ -4,14 +4,15 @@ Such a call may be to anything, SciPy included. It is made once for each set of 
 result is packed after them, so that to the graph it is one more input.
 """
 
+import functools
 import warnings
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from sqmc.arguments import FloatArray
-from sqmc.compiler.graph import ON_PARAMETER, TYPES, Node, evaluate
+from sqmc.compiler.graph import ON_PARAMETER, TYPES, Node, evaluate, ordered
 from sqmc.compiler.lifting import Recorded
 from sqmc.statespace.compilation.tracing.arrays import Array, kind_of, places_for
 from sqmc.statespace.compilation.tracing.buffers import Stored
@@ -77,6 +78,21 @@ class _Call(_Recipe):
     def value(self, packed: FloatArray, covariates: Mapping[str, Any]) -> Any:
         function, arguments, keywords = _filled(self.template, packed, covariates)
         return function(*arguments, **keywords)
+
+
+def _positions(template: Any) -> Iterator[int | None]:
+    """Yield the packed positions that a template reads, and None for any that it works out."""
+    if isinstance(template, _Slots):
+        yield from np.ravel(template.positions).tolist()
+    elif isinstance(template, _Nodes):
+        for node in ordered(template.nodes):
+            if node.op == "load" and node.detail is None:
+                yield int(node.operands[0].detail) if node.operands[0].op == "constant" else None
+    elif isinstance(template, _Call):
+        yield from _positions(template.template)
+    elif type(template) in (list, tuple, dict):
+        for one in template.values() if type(template) is dict else template:
+            yield from _positions(one)
 
 
 class Deferred(Recorded):
@@ -155,6 +171,12 @@ class Derivations:
     @property
     def shapes(self) -> Hashable:
         return tuple(step.shapes for step in self.steps)
+
+    @functools.cached_property
+    def positions_read(self) -> set[int | None] | None:
+        """The packed positions that the calls read, once tracing is over. None stands for any."""
+        read = set(_positions([step.call for step in self.steps]))
+        return None if None in read else read
 
     def record(
         self,
