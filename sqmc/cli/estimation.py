@@ -50,7 +50,7 @@ def _fitted(inputs: Inputs, options: Namespace, console: Console) -> sqmc.FitRes
     with _resumable(options, console) as common:
         result = sqmc.fit(
             inputs.model,
-            inputs.y,
+            inputs.series,
             options.free,
             starts=options.starts,
             level=options.level,
