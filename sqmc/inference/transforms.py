@@ -219,8 +219,8 @@ class Stationary(Matrix):
         order, size = lags_of(self.shape)
         legal = np.abs(points).max(axis=1) < -math.log(_SMALLEST_PIVOT)
         points = np.where(legal[:, None], points, 0.0)
-        effects = np.sinh(points).reshape(-1, order, size, size).swapaxes(1, 2)
-        effects = effects.reshape(-1, size, order * size)
+        blocks = np.sinh(points).reshape(-1, order, size, size)
+        effects = blocks.swapaxes(1, 2).reshape(-1, size, order * size)
         cov = variance = np.eye(size) + effects @ effects.mT
         root = np.linalg.cholesky(cov)
         for lag in range(1, order):  # Each lag's autocovariance follows from those before it.
