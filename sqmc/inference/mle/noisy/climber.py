@@ -224,4 +224,6 @@ def by_particles(surface: Surface, fixed: bool, seed: int) -> Walk:
     surface.anchor_at(surface.origin)
     largest, trial_seed = surface.max_particles, derive_seed(seed, 0)
     size = surface.objective.first_size(surface.origin, largest, trial_seed, fixed)
+    if surface.objective.proposal == "twisted" and not fixed:
+        size = min(size, FIRST_SIZE)  # Far from the maximum, steep slopes stand out of any noise.
     return new_walk(surface, None, seed, size)
