@@ -28,15 +28,26 @@ def by_town(n_towns):
     return np.arange(4 * n_towns).reshape(-1, 4)
 
 
+def as_seir(model, k):
+    """Return one town as the built-in model, which shares no code with it."""
+    own, years = model.town(k), np.arange(1949.5, 1952.6, 0.5)  # The knots of both tables.
+    tables = (np.asarray(table) for table in (model.population, model.births))
+    columns = [np.interp(years, table[:, 0], table[:, 1 + k]) for table in tables]
+    return sqmc.models.SEIR(
+        times=model.times,
+        start_time=model.start_time,
+        demography=np.column_stack([years, *columns]),
+        initial_shares=np.array([own.pop(name) for name in ("S_0", "E_0", "I_0")]),
+        sigma_se=own.pop("sigmaSE"),
+        **own,
+    )
+
+
 def uncoupled(n_towns, n_weeks, **size):
     """Return the log-likelihood of them all, and the sum of each one's as a model by itself."""
     model, y = towns(n_towns, n_weeks)
     whole = sqmc.loglik(model.replace(coupling=0.0), y, **size, **OPTIONS)
-    alone = []
-    for k in range(n_towns):
-        tables = {name: getattr(model, name)[:, [0, 1 + k]] for name in ("population", "births")}
-        own = model.replace(**tables, gravity=np.zeros((1, 1)), estimates=model.estimates[[k]])
-        alone.append(sqmc.loglik(own, y[:, [k]], **size, **OPTIONS))
+    alone = [sqmc.loglik(as_seir(model, k), y[:, k], **size, **OPTIONS) for k in range(n_towns)]
     # As in a panel, the log of each mean is too low by half its variance.
     total = sum(one.value + one.stderr**2 / 2 for one in alone)
     error = np.linalg.norm([one.stderr for one in alone])

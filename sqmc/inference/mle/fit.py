@@ -175,7 +175,7 @@ def fit(
         distinct ones are in its ``maxima``.
     n_particles : int, optional
         Particles in each run. By default they are added until the Monte Carlo error of the
-        estimates is under 4% of a standard error, or up to 15% in a search that takes minutes.
+        estimates is under 4% of a standard error, or up to 13% in a search that takes minutes.
     level : float, default 0.95
         The confidence level of the intervals.
     max_work : float, default 2e9

@@ -37,7 +37,7 @@ from sqmc.wording import option
 
 #: The Monte Carlo error in the place, in standard errors, that an approach aims at; and that a
 #: close one does, as do the costliest searches in the end.
-_ROUGH_ERROR, _CLOSE_ERROR = 0.4, 0.15
+_ROUGH_ERROR, _CLOSE_ERROR = 0.4, 0.125
 #: The aim of a search is relaxed once it has done this share of the work that a round is allowed.
 #: It then adds no particles for an error that is less than so many times too large.
 _CHEAP_SHARE, _NEARLY = 0.06, 1.5

@@ -151,5 +151,5 @@ def settle(walk: Walk) -> None:
     balance = ((state.noise / 2 + 1e-9) / fitted.misfit(state.radius)) ** (1 / 6)
     state.radius = min(state.radius * float(np.clip(balance, *_RESIZING)), _longest_arm(walk))
     signal, doubt = np.sum(slope**2 / damped), np.sum(errors**2 / damped) + _NEGLIGIBLE_STEP**2
-    state.is_near = bool(signal < 2 * doubt and steady)
+    state.is_near = bool(signal < 3 * doubt and steady)
     state.is_noisy = bool(signal < 4 * doubt and balance > _RESIZING[0])
