@@ -9,28 +9,35 @@ import subprocess
 import sys
 import time
 import warnings
+import zlib
 from pathlib import Path
 
 import numpy as np
+from scipy import stats
 from tqdm import tqdm
 
 import sqmc
-from experiments import published_models, reference
-from experiments.benchmark_filter import best_time
+from experiments import casebook, published_models, reference, smooth_casebook
 from experiments.harness import Experiment, markdown_table
 from experiments.peers import ONE_THREAD, peers_folder
+from sqmc.inference.space import Space, free_names, transform_of
 
 HERE = Path(__file__).parent
-N_SEEDS = 25
-#: The exact maxima, from a grid filter.
+#: The most fits whose errors are taken, and the seconds after which no more are made.
+N_SEEDS, SEED_SECONDS = 25, 6
+#: The exact maxima: from a grid filter, and for the cod from importance sampling.
 MAXIMA = {
     "pound/dollar": [-0.9193, 0.97413, 0.17148],
     "polio": [0.2383, -3.746, 0.1614, -0.4803, 0.4137, -0.0108, 0.6606, 0.5226],
+    "cod": [
+        *(-10.840, -9.390, -8.905, -8.661, -8.299, -2.192, -0.690, -2.344),
+        *(-0.277, -1.545, -2.363, -0.459, -1.268, 1.847, -13.86, 0.9086),
+    ],
 }
 
 
-def tmb_fit(y, covariates, start):
-    """Return TMB's time and estimates, or None if it is not installed."""
+def tmb_fit(model, y, tables):
+    """Return TMB's time, log-likelihood and estimates, or None if it is not installed."""
     rscript = shutil.which("Rscript")
     if (
         not rscript
@@ -38,28 +45,70 @@ def tmb_fit(y, covariates, start):
     ):
         print("R or its package TMB is missing, so TMB is skipped.", file=sys.stderr)
         return None
-    folder = peers_folder() / "tmb"
+    source = HERE / "tmb_models.cpp"
+    folder = peers_folder() / f"tmb-{zlib.crc32(source.read_bytes()):08x}"
     folder.mkdir(parents=True, exist_ok=True)
-    shutil.copy(HERE / "tmb_models.cpp", folder)
-    np.savetxt(folder / "data.txt", np.column_stack([y, *covariates]))
-    command = [rscript, HERE / "tmb_peer.R", "data.txt", *map(str, start)]
+    shutil.copy(source, folder)
+    space = Space({name: transform_of(model, name) for name in free_names(model, None)})
+    tables = {"y": y, "p": space.unconstrain(model), "x": np.zeros(np.shape(y))} | tables
+    for name, values in tables.items():
+        np.savetxt(folder / f"{name}.txt", values)
+    command = [rscript, HERE / "tmb_peer.R", type(model).__name__, *tables]
     output = subprocess.check_output(command, cwd=folder, env=os.environ | ONE_THREAD, text=True)
-    seconds, *estimates = map(float, output.strip().splitlines()[-1].split())
-    return {"seconds": seconds, "estimates": estimates}
+    seconds, loglik, *point = map(float, output.strip().splitlines()[-1].split())
+    return {"seconds": seconds, "loglik": loglik, "estimates": space.entries(np.array(point))}
 
 
-def _beside_tmb(name, model, y, quick, peer):
-    covariates = [model.z] if hasattr(model, "z") else []
-    start = [*np.ravel(model.beta if covariates else model.mu), model.phi, model.sigma]
-    fits = [sqmc.fit(model, y, rng=seed, workers=1) for seed in range(2 if quick else N_SEEDS)]
-    tables = [fit.columns() for fit in fits]
+def _timed_fit(model, y, seed):
+    began, fit = time.process_time(), sqmc.fit(model, y, rng=seed, workers=1)
+    return time.process_time() - began, fit
+
+
+def _beside_tmb(name, model, y, tables, quick, peer):
+    _timed_fit(model, y, N_SEEDS)  # Compiles.
+    timed = [_timed_fit(model, y, 0)]
+    while len(timed) < (2 if quick else N_SEEDS) and sum(t for t, _ in timed) < SEED_SECONDS:
+        timed.append(_timed_fit(model, y, len(timed)))
+    columns = [fit.columns() for _, fit in timed]
     return {
         "case": name,
-        "tmb": peer(y, covariates, start),
-        "seconds": best_time(lambda: sqmc.fit(model, y, rng=0, workers=1), 0 if quick else 2),
-        "estimates": [table["estimate"] for table in tables],
-        "stderr": np.mean([table["stderr"] for table in tables], axis=0),
+        "tmb": peer(model, y, tables),
+        "seconds": np.median([seconds for seconds, _ in timed]),
+        "loglik": np.mean([fit.loglik.value for _, fit in timed]),
+        "estimates": [table["estimate"] for table in columns],
+        "stderr": np.mean([table["stderr"] for table in columns], axis=0),
     }
+
+
+def shared_cases(quick):
+    """Yield a name, a model at a rough start, data, and the other tables that TMB needs."""
+    y, name = reference.pound_dollar()
+    yield name, sqmc.models.StochasticVolatility(), y, {}
+    if quick or not (folder := os.environ.get("SQMC_REFERENCE_DATA")):
+        return
+    z = reference.CASES["polio"].model.z
+    yield "polio", sqmc.models.PoissonAR(z=z), reference.read("polio"), {"z": z}
+    model, y = smooth_casebook.rough_cod(Path(folder))
+    tables = {name: getattr(model, name) for name in ("mortality", "maturity", "weight")}
+    yield (
+        "cod",
+        model,
+        y,
+        tables | {"x": np.tile(model.initial().ppf(np.full(13, 0.5)), (len(y), 1))},
+    )
+    model, y = casebook.renewal(Path(folder))
+    delays = np.column_stack([model.generation, casebook._daily(stats.lognorm(0.45, scale=6.5))])
+    yield "renewal", model, y, {"delays": delays, "x": np.append(np.zeros(len(y)), 5.0)}
+    for n_sites in 50, 100:
+        model, y = casebook.field(Path(folder), n_sites)
+        yield f"counts at {n_sites} sites", model, y, {"distance": model.distance}
+
+
+def many_regressors():
+    """Return 2,000 counts with 198 regressors and an autoregression, and a model with no effects."""
+    generator = np.random.default_rng(0)
+    model = sqmc.models.PoissonAR(z=generator.normal(size=(2000, 198)) / 14)
+    return model, model.replace(beta=generator.normal(size=198)).simulate(2000, rng=0)[1]
 
 
 def harder_cases():
@@ -71,6 +120,9 @@ def harder_cases():
         yield "great tits", model.replace(r=1.5, K=150.0, s=0.3, start=120.0), y
         model = sqmc.models.MultivariateSV(mu=[0.0] * 3, phi=0.9, sigma=0.3, correlation=0.0)
         yield "three currencies", model, reference.read("three currencies")
+        for read in smooth_casebook.stocks, smooth_casebook.jumps, smooth_casebook.seal:
+            yield read.__name__, *read(Path(os.environ["SQMC_REFERENCE_DATA"]))
+    yield "a regression of counts", *many_regressors()
 
 
 def _alone(name, model, y):
@@ -85,11 +137,9 @@ def _alone(name, model, y):
 
 def measure(quick, peer=tmb_fit):
     """Return the times and estimates beside TMB's, and the times of the harder fits."""
-    y, name = reference.pound_dollar()
-    cases = [(name, sqmc.models.StochasticVolatility(), y)]
-    if (counts := reference.read("polio")) is not None:
-        cases.append(("polio", sqmc.models.PoissonAR(z=reference.CASES["polio"].model.z), counts))
-    beside = [_beside_tmb(*case, quick, peer) for case in tqdm(cases, "benchmark_fit")]
+    beside = [
+        _beside_tmb(*case, quick, peer) for case in tqdm(shared_cases(quick), "benchmark_fit")
+    ]
     return {"beside": beside, "alone": [] if quick else [_alone(*case) for case in harder_cases()]}
 
 

@@ -16,6 +16,12 @@ class DiffuseCod(casebook.Cod):
         return Independent(*[Diffuse() for _ in range(2 * casebook.N_AGES - 1)])
 
 
+def rough_cod(folder):
+    model, y = casebook.cod(folder)
+    sds = dict(log_process_sd=[-0.693, 0.358, -0.357], log_observation_sd=[-0.357] * 5)
+    return model.replace(log_q=[-11.0, -10, -10, -9, -9], a=1.0, b=-12.0, rho=0.5, **sds), y
+
+
 def diffuse_cod(folder):
     model, y = casebook.cod(folder)
     return DiffuseCod(mortality=model.mortality, maturity=model.maturity, weight=model.weight), y

@@ -69,6 +69,8 @@ class ScoreRuns:
 
     def clear(self) -> None:
         self.logliks, self.scores = np.empty(0), np.empty((0, self.axes.shape[1]))
+        #: What differences have shown of minus the second derivatives, less the stand-in's, (R, k).
+        self.bends = np.empty((0, self.axes.shape[1]))
 
     def extend(self, n_particles: int, n_runs: int, seed: int, execution: Execution) -> None:
         """Make more estimates, until there are this many."""
@@ -90,22 +92,22 @@ class ScoreRuns:
     ) -> tuple[FloatArray, FloatArray]:
         steps, weights = map(np.array, _RULES[self._smooth is None])
         evaluate = ParallelObjective(dataclasses.replace(self.objective, close=True), execution)
-        scores = np.full((len(seeds), self.axes.shape[1]), np.nan)
+        scores, bends = np.full((2, len(seeds), self.axes.shape[1]), np.nan)
         for length in 1.0, 0.25, 0.01:  # A longer step may reach values that the model refuses.
             if (chosen := np.flatnonzero(~np.isfinite(scores).all(axis=0))).size == 0:
                 break
             axes = self.axes[:, chosen].T
-            points = (self.point + length * steps[:, None, None] * axes).reshape(
-                -1, len(self.point)
-            )
+            offsets = (length * steps[:, None, None] * axes).reshape(-1, len(self.point))
+            points = np.vstack([self.point, self.point + offsets])
             values = evaluate(points, n_particles, seeds)
             with np.errstate(invalid="ignore"):
                 if self._smooth is not None:
                     values -= np.array([[self._smooth[0](point)] for point in points])
-                slopes = (weights @ values.reshape(len(steps), -1)).reshape(
-                    len(axes), -1
-                ).T / length
-            scores[:, chosen] = slopes + (axes @ self._smooth[1] if self._smooth else 0.0)
+                rises = (values[1:] - values[0]).reshape(len(steps), len(axes), -1).T
+                scores[:, chosen] = rises @ weights / length
+                bends[:, chosen] = -rises[..., -2:].sum(axis=2) * (length == 1)
+            scores[:, chosen] += axes @ self._smooth[1] if self._smooth else 0.0
+        self.bends = np.vstack([self.bends, bends])
         return np.zeros(len(seeds)), scores
 
     def pooled(self, scores: FloatArray | None = None) -> tuple[FloatArray, FloatArray]:

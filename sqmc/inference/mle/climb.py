@@ -46,6 +46,8 @@ _WIDEST = 1e15
 _STRIDE, _MOST_STRIDES, _PLATEAU_GAIN = 1.5, 28, 0.005
 #: Scales that are far off have a slope of at least this much for each observed value.
 _FAR_OFF = 0.2
+#: No more scales than this are tried alone.
+_MOST_SCALES = 8
 #: Over a step that changes it by less than this, a function is nearly quadratic.
 _SMALL_GAIN = 0.5
 #: Limits on rounds: in all, and those that find a curved ridge.
@@ -169,16 +171,36 @@ class Climb:
         return _Measured(fits, float(np.abs(one_sided - one_sided.T).max()), blocked)
 
     def _rescale(self) -> None:
-        """Move all the scales together while that helps, for data in other units than theirs."""
-        space, (value, gradient) = self.objective.space, self.slope()
-        direction = space.scale_direction * self.root.any(axis=1)
-        slope, start = gradient @ direction, self.point
+        """Move the scales to the data's units: all together or one alone, whichever gains most."""
+        space, start = self.objective.space, self.point
+        scales = space.scale_direction * self.root.any(axis=1)
+        directions = np.unique([scales, *np.diag(scales)[scales > 0][:_MOST_SCALES]], axis=0)
         n_values = np.count_nonzero(~np.isnan(all_rows(self.objective.estimator.y)))
-        step = 2 * np.sign(slope) * direction * (abs(slope) > _FAR_OFF * n_values)
-        while step.any() and (higher := self.surface.value(self.point + step)) > value + 1:
-            self.point, value = self.point + step, higher
+        for _ in directions:
+            (value, gradient), ends = self.slope(), []
+            for direction, slope in zip(directions, directions @ gradient, strict=True):
+                if abs(slope) > _FAR_OFF * n_values:
+                    ends.append(self._walk(value, _STRIDE * np.sign(slope) * direction, 0.0))
+                elif value == -math.inf:
+                    ends += [
+                        self._walk(value, _STRIDE * way, 0.0) for way in (direction, -direction)
+                    ]
+            highest, point = max(ends, key=lambda end: end[0], default=(value, start))
+            if not highest > value + 1:
+                break
+            self.point = point
         if self.point is not start:
             self.root = np.diag(space.first_steps(self.point)) * self.root.any(axis=0)
+
+    def _walk(self, value: float, stride: FloatArray, fall: float) -> tuple[float, FloatArray]:
+        """Stride from the point, which has this value, until a fall. Return the highest seen."""
+        highest = value, self.point
+        for count in range(1, _MOST_STRIDES):
+            value = self.surface.value(point := self.point + count * stride)
+            if value < highest[0] - fall:
+                break
+            highest = (value, point) if value > highest[0] else highest
+        return highest
 
     def _iterate(self, distance: float) -> bool:
         """Take quasi-Newton steps. Return whether the top seems to be within this distance."""
@@ -223,10 +245,10 @@ class Climb:
         return arrived
 
     def approach(self, closely: bool = False) -> bool:
+        if self.root.size and not self.has_curvature:
+            self._rescale()
         if not self.root.size or self.slope()[0] == -math.inf:
             return not self.root.size
-        if not self.has_curvature:
-            self._rescale()
         for count in range(_MAX_ROUNDS):
             if count or not self.has_curvature:
                 self._measure()
@@ -238,15 +260,10 @@ class Climb:
     def _escapes(self, directions: FloatArray) -> bool:
         """Look far along flat or convex directions, and move to any point that is higher."""
         centre = self.slope()[0]
-        best, highest = self.point, centre + _PLATEAU_GAIN
-        for direction in (*directions.T, *-directions.T):
-            for count in range(1, _MOST_STRIDES):
-                value = self.surface.value(point := self.point + count * direction)
-                best, highest = (point, value) if value > highest else (best, highest)
-                if value < highest - 1:
-                    break
-        self.point, moved = best, best is not self.point
-        return moved
+        ends = [self._walk(centre, stride, 1.0) for stride in (*directions.T, *-directions.T)]
+        highest, point = max(ends, key=lambda end: end[0])
+        self.point = point if highest > centre + _PLATEAU_GAIN else self.point
+        return highest > centre + _PLATEAU_GAIN
 
     def _settle(self) -> float:
         """Take Newton's steps by the gradient alone. Return how far they went, if not too far."""

@@ -12,7 +12,7 @@ import numpy as np
 from sqmc.arguments import FloatArray
 from sqmc.filtering.twisting.gaussian import offset_size
 from sqmc.inference.mle.climb import Climb
-from sqmc.inference.mle.climbers import PLACE_ERROR, Curvature, imprecise
+from sqmc.inference.mle.climbers import PLACE_ERROR, Curvature, imprecise, pooled_error
 from sqmc.inference.mle.surface import Correction
 from sqmc.inference.objective import Objective
 from sqmc.inference.scoring import ScoreRuns, largest_traced
@@ -35,6 +35,8 @@ _USUAL_BEND = 0.4
 #: A bend past the first share of the likelihood's own is measured in every direction. Past the
 #: second, the approximation is no guide.
 _LARGE_BEND, _POOR_BEND = 0.15, 0.75
+#: A bend is believed if it is this many times its error.
+_CLEAR_BEND = 2.0
 #: The gap is extrapolated to this many standard errors, which is past the end of an interval.
 _TRUSTED = 3.0
 
@@ -48,6 +50,20 @@ class Effort(NamedTuple):
     max_work: float
     #: A limit on the particles of a search that need only be rough.
     max_particles: int | None = None
+
+
+class _Gap(NamedTuple):
+    """The exact log-likelihood less the surface, along k axes."""
+
+    #: (k,): its slope, with a typical Monte Carlo error.
+    slope: FloatArray
+    error: float
+    #: (k, k): minus its second derivatives, where they have been seen.
+    bend: FloatArray
+
+
+def _no_gap(axes: FloatArray) -> _Gap:
+    return _Gap(np.zeros(axes.shape[1]), 0.0, np.zeros((axes.shape[1],) * 2))
 
 
 class Corrector:
@@ -70,15 +86,15 @@ class Corrector:
         is_near = np.linalg.norm(_to_axes(self.climb.root) @ offset) < 1 and not offset[~free].any()
         return self.anchored if is_near else None
 
-    def _gap(self, point: FloatArray, axes: FloatArray) -> tuple[FloatArray, float]:
-        """Return the exact score less the surface's slope along some axes, (k,), and its error."""
+    def _gap(self, point: FloatArray, axes: FloatArray) -> _Gap:
+        """Compare the exact score with the surface's slope along some axes."""
         surface, (execution, given, max_work, _) = self.climb.surface, self.effort
         slope = surface.slope(point, follow=True)[1]
         if self.anchored is None or not self.anchored_near(point):
             self.anchored = surface.objective.chosen_at(point, surface.objective.anchor)[0]
             self._anchor = point
         if self.anchored.exact:
-            return np.zeros(axes.shape[1]), 0.0
+            return _no_gap(axes)
         is_line = offset_size(self.anchored.estimator.program.structure) == 1
         is_line &= axes.shape[1] <= _FEW_AXES and not self.anchored.piloted
         runs = ScoreRuns(self.anchored, point, axes, (surface.value, slope), traced=not is_line)
@@ -96,7 +112,9 @@ class Corrector:
             aim = next(aim for aim, most in _AIMS if spent * (error / aim) ** 2 < most)
             factor = min((error / aim) ** 2, 16, max_work / spent)
             if factor <= 1 or (self.n_particles >= largest and n_runs >= _MOST_RUNS):
-                return score - slope @ axes, error
+                bends = runs.bends.mean(axis=0) if runs.bends.size else np.zeros(len(score))
+                is_clear = np.abs(bends) > _CLEAR_BEND * pooled_error(runs.bends)
+                return _Gap(score - slope @ axes, error, np.diag(bends * is_clear))
             if factor > 3 and self.n_particles < largest:  # Larger runs gain more than more runs.
                 self.n_particles = min(self.n_particles * 2 ** int(math.log2(factor)), largest)
                 runs.clear()
@@ -121,22 +139,21 @@ class Corrector:
         climb.approach(closely=True)
         for _ in range(_MAX_ROUNDS):
             centre, axes = climb.point, climb.determined
-            gap, error = self._gap(centre, axes) if axes.size else (np.zeros(0), 0.0)
+            gap, error, bend = self._gap(centre, axes) if axes.size else _no_gap(axes)
             if self.anchored is not None and self.anchored.exact:  # Its values now serve.
                 climb.surface.objective, climb.surface.correction = self.anchored, None
                 climb.point = centre.copy()
                 return climb.finish()
             if error > _SLACK * PLACE_ERROR:
                 return None
-            bend = np.zeros((len(gap), len(gap)))
             if step is not None and not is_bent:
                 # The last step should have made the gap zero, so what is left shows its bend.
                 excess = np.linalg.norm(gap) - 3 * error * math.sqrt(len(gap))
                 if is_bent := bool(excess > _LARGE_BEND * np.linalg.norm(step)):
                     bend = np.array([gap - self._gap(centre + a / 2, axes)[0] for a in axes.T])
                     bend += bend.T
-                    if np.linalg.eigvalsh(bend)[0] < -_POOR_BEND:
-                        return None
+            if np.linalg.eigvalsh(bend).min(initial=0) < -_POOR_BEND:
+                return None
             self._add(centre, axes, gap, bend)
             climb.approach(closely=True)
             if (curvature := climb.finish()).failure is not None:
