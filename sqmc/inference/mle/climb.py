@@ -31,6 +31,8 @@ _NEAR, _CLOSE, _AT_TOP = 0.2, 0.05, 0.01
 _STALE = 0.2
 #: The curvature is measured over this many standard errors, for an exact function and otherwise.
 _EXACT_PROBE, _PROBE = 0.01, 0.1
+#: Over this step in a log or a logit, the curvature may change by about twice as much.
+_LOCAL = 0.04
 #: Axes fit the curvature if it would change them by less than this factor.
 _FITTING = 4.0
 #: Slopes that are less symmetric than the first figure are measured on both sides. Past the second,
@@ -148,12 +150,12 @@ class Climb:
         sides = np.zeros((2, *self.root.shape))
         self.surface.clock.expect(3 * self.root.shape[1] + 8)
         for j, axis in enumerate(self.root.T):
-            found = []
+            found, is_long = [], self._probe * np.abs(axis / self._reach).max() > _LOCAL
             for step in self._probe * np.array([1, -1, 1e-2, -1e-2, 1e-4, -1e-4]):
                 value, other = self.surface.slope(self.point + step * axis)
                 found += [(gradient - other) / step] * (value > -math.inf)
                 blocked |= value == -math.inf
-                if found and (step < 0 or not both_sides):
+                if found and (step < 0 or not (both_sides or is_long)):
                     break
             sides[:, :, j] = found or 0.0
         slopes, one_sided = sides.mean(axis=0), self.root.T @ sides[0]
@@ -175,18 +177,21 @@ class Climb:
         space, start = self.objective.space, self.point
         scales = space.scale_direction * self.root.any(axis=1)
         directions = np.unique([scales, *np.diag(scales)[scales > 0][:_MOST_SCALES]], axis=0)
-        n_values = np.count_nonzero(~np.isnan(all_rows(self.objective.estimator.y)))
+        y = all_rows(self.objective.estimator.y)
+        y, value = y[~np.isnan(y)], self.surface.value
+        size = math.log(np.abs(y).mean() or 1.0)
         for _ in directions:
-            (value, gradient), ends = self.slope(), []
+            (height, gradient), ends = self.slope(), []
             for direction, slope in zip(directions, directions @ gradient, strict=True):
-                if abs(slope) > _FAR_OFF * n_values:
-                    ends.append(self._walk(value, _STRIDE * np.sign(slope) * direction, 0.0))
-                elif value == -math.inf:
+                if abs(slope) > _FAR_OFF * y.size:
+                    ends.append(self._walk(height, _STRIDE * np.sign(slope) * direction, 0.0))
+                elif height == -math.inf and abs(size) > _LONGEST_STEP:
+                    # With no slope to go by, try the data's size as a scale and as a variance.
                     ends += [
-                        self._walk(value, _STRIDE * way, 0.0) for way in (direction, -direction)
+                        (value(at), at) for at in start + np.outer([size, 2 * size], direction)
                     ]
-            highest, point = max(ends, key=lambda end: end[0], default=(value, start))
-            if not highest > value + 1:
+            highest, point = max(ends, key=lambda end: end[0], default=(height, start))
+            if not highest > height + 1:
                 break
             self.point = point
         if self.point is not start:
@@ -288,7 +293,7 @@ class Climb:
         for _ in range(_MAX_ROUNDS if self.slope()[0] > -math.inf else 0):
             if not self.surface.exact:  # Further passes bring the centre to rest.
                 self._here = None
-            found, value = self._measure(both_sides), self.slope()[0]
+            found, value, centre = self._measure(both_sides), self.slope()[0], self.point
             reason, distance = BLOCKED if found.blocked else UNFINISHED, self._settle()
             if distance == math.inf:
                 arrived = self._iterate(_CLOSE)
@@ -298,6 +303,7 @@ class Climb:
             n_curved += found.asymmetry > _CURVED and not found.blocked
             # The asymmetry shows how fast the curvature changes from place to place.
             is_sound = found.fits and found.asymmetry * distance < _SKEWED * self._probe
+            is_sound &= np.abs((self.point - centre) / self._reach).max() < _LOCAL
             if found.asymmetry > _SKEWED and not both_sides:
                 both_sides, is_sound = True, False
             if not (is_sound or n_curved > _MOST_CURVED):

@@ -86,8 +86,8 @@ class Search:
         self.surface.clock.expect(4 * len(self.start) + 30)
         assert isinstance(self.climber, Climb)
         self._first_value = self.climber.slope()[0]
-        if self._first_value > -math.inf:
-            self.arrived = self.climber.approach()
+        self.arrived = self.climber.approach()
+        if self.climber.slope()[0] > -math.inf:
             if self.arrived or not self.surface.has_failed or self._has_run_away():
                 return
         self._restart(self._better_of_both_ends(), smooth=False)
