@@ -7,7 +7,7 @@ some on a long ridge. The exact likelihood is a dense normal density, or a sum o
 import warnings
 
 import numpy as np
-from scipy import linalg, optimize, stats
+from scipy import linalg, optimize, special, stats
 from tqdm import tqdm
 
 import sqmc
@@ -93,7 +93,7 @@ class Volatility(Noisy):
     def exact(self, y):
         sd = self.s / np.sqrt(1 - self.phi**2)
         x, step = np.linspace(-7 * sd, 7 * sd, 161, retstep=True)
-        moves = step * stats.norm.pdf(x, self.phi * x[:, None], self.s)
+        moves = special.softmax(stats.norm.logpdf(x, self.phi * x[:, None], self.s), axis=1)
         law, total = step * stats.norm.pdf(x, 0.0, sd), 0.0
         for densities in self.densities(y[:, None], x):
             total += np.log(mass := law @ densities)
@@ -137,6 +137,7 @@ def judge(seed):
     units = np.where(inside, table["stderr"], (table["high"] - table["low"]) / 2)
     units = np.where(np.isfinite(units), units, np.abs(table["estimate"]))
 
+    @np.errstate(all="ignore")
     def loss(steps):
         try:
             values = dict(zip(fit.labels, table["estimate"] + units * steps, strict=True))

@@ -95,6 +95,12 @@ def transform_of(
     return transform
 
 
+def _interval_slopes(values: FloatArray, low: FloatArray, high: FloatArray) -> FloatArray:
+    """Return the slopes of some entries in log(x - low) - log(high - x), or in x with no bounds."""
+    inverse = 1 / (values - low) + 1 / (high - values)
+    return 1 / np.where(inverse > 0, inverse, 1.0)
+
+
 class Space:
     """The transforms of several parameters, side by side.
 
@@ -165,9 +171,10 @@ class Space:
 
     def slopes(self, point: FloatArray) -> FloatArray:
         """Return the derivatives of the entries (rows) in the coordinates (columns), (p, p)."""
-        slopes = np.eye(len(point))
-        for j in np.flatnonzero(self.unitless):
-            step = _DIFFERENCE * slopes[:, j]
+        slopes, entries = np.zeros((len(point), len(point))), self.entries(point)
+        np.fill_diagonal(slopes, _interval_slopes(entries, self.low, self.high))
+        for j in np.flatnonzero(self.in_matrix):
+            step = _DIFFERENCE * (np.arange(len(point)) == j)
             change = self.entries(point + step) - self.entries(point - step)
             slopes[:, j] = change / (2 * _DIFFERENCE)
         return slopes
@@ -184,8 +191,7 @@ class Space:
                 (*np.shape(slopes[name])[: np.ndim(slopes[name]) - len(transform.shape)], -1),
             )
             if isinstance(transform, Interval):
-                inverse = 1 / (value - transform.low) + 1 / (transform.high - value)
-                parts.append(flat / np.where(inverse > 0, inverse, 1.0))
+                parts.append(flat * _interval_slopes(value, transform.low, transform.high))
             else:
                 moved, _ = transform.constrain_rows(own + _TINY * np.eye(len(own)))
                 parts.append(flat @ (np.reshape(moved, (len(own), -1)) - value).T / _TINY)

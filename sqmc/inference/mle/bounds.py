@@ -19,14 +19,16 @@ _FAR = 15.0
 #: A maximum no higher than this above the bound is within half a standard error of it.
 #: No quadratic in a log describes it, so it counts as on the bound.
 _WEAK_GAIN = 0.125
+#: With no bound, a plateau has a fall of more than this within two standard errors on one side.
+_WALL = 10.0
 #: Smooth values that differ by less than this are equal.
 _EQUAL = 1e-3
 #: A walk away from a bound takes steps of 1, so many at a time and so many in all.
 _STRIDES, _MOST_STRIDES = 6, 60
 #: The fall at an end is the cut-off to this share, if smooth and if noisy, in so many tries.
-_END_TOLERANCE, _NOISY_END_TOLERANCE, _MOST_TRIES = 0.01, 0.15, 6
+_END_TOLERANCE, _NOISY_END_TOLERANCE, _MOST_TRIES = 0.01, 0.15, 10
 #: The profile is also seen this far inside its end. One of these is near any maximum that it has.
-_INSIDE = math.log(4), math.log(16), math.log(64)
+_INSIDE = math.log(1.5), math.log(4), math.log(16), math.log(64)
 _N_POLISHES = 3
 
 
@@ -94,6 +96,8 @@ def hold_bound(
                 (gain,), noise = _gains(search, nearby, close=not search.smooth)
             if -math.inf < gain < -_WEAK_GAIN - noise:
                 continue
+            if not space.unitless[index] and _gains(search, 2 * search.point - nearby)[0] > -_WALL:
+                continue
             # Nearer than rounding, a bound of 1 is no longer told from its neighbours.
             two_sided = np.isfinite([space.low[index], space.high[index]]).all()
             room = 2 * _FAR - sign * search.point[index] if two_sided else math.inf
@@ -143,16 +147,23 @@ def profile_from(search: Climber, bound: Bound, cutoff: float) -> OneSided:
     end, power, inner = bound.end, 1.5, search
     last_end, last_excess = end, 0.0
     for _ in range(_MOST_TRIES):
-        fall, inner = fall_at(end, inner)
+        fall, reached = fall_at(end, inner)
+        if fall < -_WEAK_GAIN - noise:
+            return OneSided(bound, reached.point, False)
+        # Far past the end, the other coordinates may have gone on to plateaus of their own.
+        inner = reached if fall < 2 * cutoff else inner
         excess = math.log(min(max(fall / cutoff, 0.02), 50.0))
         if end != last_end:
-            power = min(max((excess - last_excess) / (bound.sign * (last_end - end)), 0.3), 4.0)
+            power = min(max((excess - last_excess) / (bound.sign * (last_end - end)), 0.3), 12.0)
+        longest = 1.0 if excess * last_excess >= 0 else 0.9 * abs(end - last_end)
         last_end, last_excess = end, excess
-        end += bound.sign * excess / power
+        end += bound.sign * min(max(excess / power, -longest), longest)
         if abs(excess) < tolerance:
             break
     else:
-        end = end if abs(excess) < 1 else -bound.sign * math.inf
+        end = (
+            end if abs(excess) < 1 or max(-g for g, _ in seen) > cutoff else -bound.sign * math.inf
+        )
     inside = [fall_at(last_end + bound.sign * distance, search)[0] for distance in _INSIDE]
     for _ in range(_N_POLISHES if min(inside) < -_EQUAL - noise else 0):
         # A parabola in the distance from the bound, through the best value and its neighbours.
@@ -166,7 +177,11 @@ def profile_from(search: Climber, bound: Bound, cutoff: float) -> OneSided:
             break
         fall_at(last_end - bound.sign * math.log(-slope / (2 * bend)), search)
     gain, better = max(seen, key=lambda pair: pair[0])
-    on_ridge = search.smooth and np.abs(inside).max() < _EQUAL and math.isfinite(end)
+    on_ridge = (
+        search.smooth
+        and np.abs(inside).max() < _EQUAL
+        and (math.isfinite(end) or max(-g for g, _ in seen) < _EQUAL)
+    )
     stands = gain < _WEAK_GAIN + noise and not on_ridge
     inside_bound = gain > _EQUAL + noise
     highest = gain if inside_bound else 0.0

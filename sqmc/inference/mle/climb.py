@@ -173,10 +173,10 @@ class Climb:
         return _Measured(fits, float(np.abs(one_sided - one_sided.T).max()), blocked)
 
     def _rescale(self) -> None:
-        """Move the scales to the data's units: all together or one alone, whichever gains most."""
+        """Move the scales to the data's units: all together, or else one alone."""
         space, start = self.objective.space, self.point
         scales = space.scale_direction * self.root.any(axis=1)
-        directions = np.unique([scales, *np.diag(scales)[scales > 0][:_MOST_SCALES]], axis=0)
+        directions = np.array([scales, *np.diag(scales)[scales > 0][:_MOST_SCALES]])
         y = all_rows(self.objective.estimator.y)
         y, value = y[~np.isnan(y)], self.surface.value
         size = math.log(np.abs(y).mean() or 1.0)
@@ -184,16 +184,19 @@ class Climb:
             (height, gradient), ends = self.slope(), []
             for direction, slope in zip(directions, directions @ gradient, strict=True):
                 if abs(slope) > _FAR_OFF * y.size:
-                    ends.append(self._walk(height, _STRIDE * np.sign(slope) * direction, 0.0))
+                    stride = _STRIDE * np.sign(slope) * direction
+                    ends.append(self._walk(height, stride, -_FAR_OFF * y.size))
                 elif height == -math.inf and abs(size) > _LONGEST_STEP:
                     # With no slope to go by, try the data's size as a scale and as a variance.
                     ends += [
                         (value(at), at) for at in start + np.outer([size, 2 * size], direction)
                     ]
-            highest, point = max(ends, key=lambda end: end[0], default=(height, start))
+            highest = max((end for end, _ in ends), default=height)
             if not highest > height + 1:
                 break
-            self.point = point
+            # A scale that is left behind lies on a plateau, so the first end that will do is taken.
+            least = max(highest - y.size, (highest + height) / 2)
+            self.point = next(point for end, point in ends if end >= least)
         if self.point is not start:
             self.root = np.diag(space.first_steps(self.point)) * self.root.any(axis=0)
 
@@ -303,7 +306,7 @@ class Climb:
             n_curved += found.asymmetry > _CURVED and not found.blocked
             # The asymmetry shows how fast the curvature changes from place to place.
             is_sound = found.fits and found.asymmetry * distance < _SKEWED * self._probe
-            is_sound &= np.abs((self.point - centre) / self._reach).max() < _LOCAL
+            is_sound &= np.abs((self.point - centre) / self._reach).max() < min(_LOCAL, self._probe)
             if found.asymmetry > _SKEWED and not both_sides:
                 both_sides, is_sound = True, False
             if not (is_sound or n_curved > _MOST_CURVED):

@@ -26,7 +26,7 @@ from sqmc.wording import option
 #: Enough for a sampler, which only needs to start within its target, or to rank two points.
 _ROUGH_PARTICLES, _ROUGH_WORK, _RANKING_RUNS = 1024, 1e7, 4
 #: How often bounds may be taken up or released.
-_MAX_CHANGES = 5
+_MAX_CHANGES = 8
 #: Keeps the covariance along a ridge positive definite after rounding.
 _JITTER = 1e-12
 #: At an edge, an axis ends where the function has fallen by about this much.
@@ -148,7 +148,8 @@ class Search:
         """Go on to the maximum itself. Intervals at bounds end where the profile falls this far."""
         if self._has_run_away():
             return failure(self.point, UNFINISHED)
-        inside: set[int] = set()
+        # A bound that has once been freed may be right after all, when the others have moved.
+        once, inside = set[int](), set[int]()
         for _ in range(_MAX_CHANGES):
             self._hold_bounds(inside, cutoff)
             errors, curvature = np.linalg.norm(self.climber.root, axis=1), self._curvature()
@@ -160,7 +161,7 @@ class Search:
                 continue
             if curvature.failure is not None or not (freed := self._release_bounds(cutoff)):
                 return curvature
-            inside |= freed
+            once, inside = once | freed, inside | (once & freed)
         return failure(self.point, UNFINISHED)
 
     def smooth_gain(self) -> tuple[float, float]:

@@ -62,8 +62,9 @@ class Surface:
         self.has_failed |= bool(np.isnan(found.logliks).any())
         return found.logliks, found.gradient
 
-    def _terms(self, point: FloatArray) -> FloatArray:
-        return self._evaluate(point, False, False)[0]
+    def terms(self, point: FloatArray, follow: bool = False) -> FloatArray:
+        """Return each unit's value, with no prior or correction."""
+        return self._evaluate(point, follow, follow)[0]
 
     def _prior(self, point: FloatArray) -> float:
         return 0.0 if self.log_prior is None else self.log_prior(point)
@@ -71,7 +72,7 @@ class Surface:
     def value(self, point: FloatArray) -> float:
         """Return the value, which is -inf at an impossible point."""
         if (total := self._prior(point)) > -math.inf:
-            total += self._terms(point).sum()
+            total += self.terms(point).sum()
             total += self.correction(point)[0] if self.correction else 0.0
         return float(total) if math.isfinite(total) else -math.inf
 
@@ -85,7 +86,7 @@ class Surface:
             return impossible
         if gradient is None:
             step = EXACT_STEP if self.exact else _STEP
-            gradient = self._differences(self._terms, point, logliks, step)
+            gradient = self._differences(self.terms, point, logliks, step)
         if self.log_prior is not None:
             steps = _PRIOR_STEP * self.objective.space.first_steps(point)
             rises = [self.log_prior(point + step) - prior for step in np.diag(steps)]
