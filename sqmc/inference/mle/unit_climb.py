@@ -98,6 +98,8 @@ class UnitClimb:
 
     @property
     def root(self) -> FloatArray:
+        if not self._arrow:
+            return np.diag(self._steps)
         shared, own, trends = self._arrow[0]
         steps, (n_units, size, n_shared) = self._steps[self._table], trends.shape
         root = np.zeros((len(self.point), n_shared + n_units * size))
@@ -205,8 +207,8 @@ class UnitClimb:
 
         def runs(point: FloatArray) -> FloatArray:
             self.surface.clock.count(len(seeds))
-            plan: Any = anchored.estimator.plan(anchored.legal_model_at(point), anchored.anchor)
-            return np.array([plan.unit_logliks(self.n_particles, seed) for seed in seeds])
+            plan = anchored.estimator.plan(anchored.legal_model_at(point), anchored.anchor)
+            return np.array([plan.terms(self.n_particles, seed) for seed in seeds])
 
         while True:
             up, down = self._both_ways(runs, length) - smooth[:, None]
