@@ -105,7 +105,7 @@ def shared_cases(quick):
 
 
 def many_regressors():
-    """Return 2,000 counts with 198 regressors and an autoregression, and a model with no effects."""
+    """Return a model with 198 regressors that have no effect, and counts on which they do."""
     generator = np.random.default_rng(0)
     model = sqmc.models.PoissonAR(z=generator.normal(size=(2000, 198)) / 14)
     return model, model.replace(beta=generator.normal(size=198)).simulate(2000, rng=0)[1]

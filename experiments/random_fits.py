@@ -95,7 +95,7 @@ class Volatility(Noisy):
         x, step = np.linspace(-7 * sd, 7 * sd, 161, retstep=True)
         moves = special.softmax(stats.norm.logpdf(x, self.phi * x[:, None], self.s), axis=1)
         law, total = step * stats.norm.pdf(x, 0.0, sd), 0.0
-        for densities in self.densities(y[:, None], x):
+        for densities in np.where(np.isnan(y[:, None]), 1.0, self.densities(y[:, None], x)):
             total += np.log(mass := law @ densities)
             law = law * densities / mass @ moves
         return total

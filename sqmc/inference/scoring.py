@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -30,9 +30,12 @@ from sqmc.wording import option
 
 #: One run keeps at most this many of its paths' numbers, in a few arrays.
 _MOST_TRACED = 2**23
-#: Steps along an axis, and the weights that make a slope from the values there. The first rule
-#: needs a smooth stand-in to take away its error. That of the second is of fourth order.
-_RULES = ((1.0, -1.0), (0.5, -0.5)), ((0.5, -0.5, 1.0, -1.0), (4 / 3, -4 / 3, -1 / 6, 1 / 6))
+#: By their order, the steps of differences along an axis, and the weights that make a slope.
+_RULES = {
+    2: ((1.0, -1.0), (0.5, -0.5)),
+    4: ((0.5, -0.5, 1.0, -1.0), (4 / 3, -4 / 3, -1 / 6, 1 / 6)),
+}
+_N_TRIES, _SHORTENING = 3, 6.0
 
 
 def largest_traced(estimator: AnyEstimator) -> int:
@@ -45,10 +48,8 @@ def largest_traced(estimator: AnyEstimator) -> int:
 class ScoreRuns:
     """Independent estimates of the score along some axes, (p, k), at an objective's anchor.
 
-    They come from paths if those may be ``traced`` and there is a way to score them, and otherwise
-    from differences of runs.
-
-    ``smooth`` is any stand-in's values, and its gradient at the point.
+    They come from paths if those may be ``traced`` and there is a way to score them. Otherwise they
+    are differences of runs, whose error is of the given ``order`` in the axes' length.
     """
 
     def __init__(
@@ -56,21 +57,22 @@ class ScoreRuns:
         objective: Objective,
         point: FloatArray,
         axes: FloatArray,
-        smooth: tuple[Callable[[FloatArray], float], FloatArray] | None = None,
+        order: int = 4,
         traced: bool = True,
     ) -> None:
-        self.objective, self.point, self.axes, self._smooth = objective, point, axes, smooth
-        model = objective.legal_model_at(point)
-        find = objective.estimator.scorer
+        self.objective, self.point, self.axes, self._rule = objective, point, axes, _RULES[order]
+        model, find = objective.legal_model_at(point), objective.estimator.scorer
         self.scorer = find(model, objective.anchor, objective.chosen) if traced else None
         #: About how many filter runs one estimate costs.
-        self.cost = 1 if self.scorer else axes.shape[1] * len(_RULES[smooth is None][0])
+        self.cost = 1 if self.scorer else axes.shape[1] * order
+        #: The share of each axis that its differences reach to, (k,).
+        self.lengths = np.ones(axes.shape[1])
         self.clear()
 
     def clear(self) -> None:
         self.logliks, self.scores = np.empty(0), np.empty((0, self.axes.shape[1]))
-        #: What differences have shown of minus the second derivatives, less the stand-in's, (R, k).
-        self.bends = np.empty((0, self.axes.shape[1]))
+        #: Minus the second derivatives along the axes, if differences have shown them, (R, k).
+        self.bends = self.scores
 
     def extend(self, n_particles: int, n_runs: int, seed: int, execution: Execution) -> None:
         """Make more estimates, until there are this many."""
@@ -90,23 +92,23 @@ class ScoreRuns:
     def _by_differences(
         self, n_particles: int, seeds: list[int], execution: Execution
     ) -> tuple[FloatArray, FloatArray]:
-        steps, weights = map(np.array, _RULES[self._smooth is None])
+        steps, weights = map(np.array, self._rule)
         evaluate = ParallelObjective(dataclasses.replace(self.objective, close=True), execution)
         scores, bends = np.full((2, len(seeds), self.axes.shape[1]), np.nan)
-        for length in 1.0, 0.25, 0.01:  # A longer step may reach values that the model refuses.
-            if (chosen := np.flatnonzero(~np.isfinite(scores).all(axis=0))).size == 0:
-                break
-            axes = self.axes[:, chosen].T
-            offsets = (length * steps[:, None, None] * axes).reshape(-1, len(self.point))
-            points = np.vstack([self.point, self.point + offsets])
+        chosen = np.arange(self.axes.shape[1])
+        for attempt in range(_N_TRIES):
+            if attempt:  # A long step may reach values that the model refuses.
+                self.lengths[chosen] /= _SHORTENING
+            lengths = self.lengths[chosen]
+            offsets = steps[:, None, None] * (self.axes[:, chosen] * lengths).T
+            points = np.vstack([self.point, *(self.point + offsets)])
             values = evaluate(points, n_particles, seeds)
             with np.errstate(invalid="ignore"):
-                if self._smooth is not None:
-                    values -= np.array([[self._smooth[0](point)] for point in points])
-                rises = (values[1:] - values[0]).reshape(len(steps), len(axes), -1).T
-                scores[:, chosen] = rises @ weights / length
-                bends[:, chosen] = -rises[..., -2:].sum(axis=2) * (length == 1)
-            scores[:, chosen] += axes @ self._smooth[1] if self._smooth else 0.0
+                rises = (values[1:] - values[0]).reshape(len(steps), len(chosen), -1).T
+                scores[:, chosen] = rises @ weights / lengths
+                bends[:, chosen] = -rises[..., -2:].sum(axis=2) / lengths**2
+            if not (chosen := np.flatnonzero(~np.isfinite(scores).all(axis=0))).size:
+                break
         self.bends = np.vstack([self.bends, bends])
         return np.zeros(len(seeds)), scores
 

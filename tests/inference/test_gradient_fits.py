@@ -40,7 +40,7 @@ def test_errors_on_a_ridge_between_two_variances_are_those_of_statsmodels():
     from statsmodels.tsa.statespace.structural import UnobservedComponents
 
     generator = np.random.default_rng(3)
-    y = generator.normal(size=400).cumsum() / 5 + Noisy(phi=0.5).simulate(400, rng=3)[1]
+    y = generator.normal(size=2000).cumsum() / 5 + Noisy(phi=0.5).simulate(2000, rng=3)[1]
     ours = sqmc.fit(Structural(ar=0.5), y, rng=1)
     peer = UnobservedComponents(y, "llevel", autoregressive=1, use_exact_diffuse=True)
     theirs = peer.fit(disp=False, cov_type="approx", maxiter=500, pgtol=1e-9, factr=10)
@@ -62,7 +62,7 @@ class Rate(sqmc.Model):
 
 
 def test_the_mean_of_a_unit_with_no_counts_has_only_an_upper_end():
-    panel = sqmc.Panel([[2, 0, 3, 1.0], [0, 0, 0, 0.0]], per_unit={"mu": [0.0, 0.0]})
+    panel = sqmc.Panel([[2, 0, 3, 1.0], [0, 0, 0, 0.0]], mu=[0.0, 0.0])
     result = sqmc.fit(Rate(), panel, rng=1)
     low, high = result.on_bound["mu[1]"]
     assert result.converged and low == -np.inf
@@ -105,7 +105,7 @@ def test_a_kink_in_the_observations_density_leaves_the_errors_standing(seed):
 def test_many_per_unit_parameters_match_the_closed_form():
     # With no persistence the values are independent, about each unit's own mean.
     y = np.random.default_rng(1).normal(np.arange(150)[:, None] / 10, 2.0, (150, 5))
-    panel = sqmc.Panel(list(y), per_unit={"mean": np.zeros(150)})
+    panel = sqmc.Panel(list(y), mean=np.zeros(150))
     result = sqmc.fit(Noisy(phi=0.0), panel, ["mean", "o"], rng=1)
     variance = y.var(axis=1).mean()
     error = np.sqrt(variance / 5)
@@ -120,7 +120,7 @@ def test_many_per_unit_parameters_match_the_closed_form():
 def test_many_per_unit_rates_reach_each_units_exact_maximum():
     model = Counts(phi=0.5, s=0.7, o=4.0)
     series = [model.simulate(12, rng=seed)[1] for seed in range(110)]
-    result = sqmc.fit(model, sqmc.Panel(series, per_unit={"o": np.ones(110)}), "o", rng=1)
+    result = sqmc.fit(model, sqmc.Panel(series, o=np.ones(110)), "o", rng=1)
     assert result.converged
     for y, rate, error in itertools.islice(
         zip(series, result.params["o"], result.stderr["o"], strict=True), 6

@@ -10,9 +10,12 @@ import sqmc
 from experiments import smooth_models
 from experiments.random_fits import Counts, Noisy, Volatility
 from sqmc import distributions as d
+from sqmc.filtering.twisting.adjoint import _node_weights
+from sqmc.filtering.twisting.newton_passes import project_rows
 from sqmc.inference.estimator import Estimator
 from sqmc.inference.objective import Objective
 from sqmc.inference.space import Space, free_names, transform_of
+from sqmc.kernels.quadratic import standard_nodes
 from sqmc.statespace.compilation.analysis.jumps import is_continuous
 from sqmc.statespace.compilation.program import Program
 from tests.cases import linear_gaussian
@@ -145,7 +148,26 @@ def test_paths_of_counts_give_the_score_of_the_finite_sum():
     assert assert_score_agrees(Thinned(), y, exact, proposal="bootstrap").stderr["p"] > 0
 
 
-@pytest.mark.parametrize("family", [Volatility, LogNormalCounts, Lagged])
+class PlainlyLagged(Lagged):
+    def observation(self, t, x):
+        return d.Poisson(self.o * np.exp(x[1]))
+
+
+@pytest.mark.parametrize("size", [1, 2, 5])
+def test_the_nodes_weights_undo_the_projection(size):
+    generator, forms = np.random.default_rng(size), np.zeros((1, size + 1, size + 1))
+    values, moments = (
+        generator.normal(size=standard_nodes(size).shape[1]),
+        generator.normal(size=forms.shape),
+    )
+    project_rows(values[None], forms, np.zeros(1))
+    moments += moments.mT
+    assert _node_weights(moments) @ (values - values[0]) == pytest.approx(
+        -np.sum(forms * moments) / 2
+    )
+
+
+@pytest.mark.parametrize("family", [Volatility, LogNormalCounts, PlainlyLagged])
 def test_an_approximations_gradient_is_that_of_its_values(family):
     model = family(phi=0.7, s=0.4, o=1.3)
     estimator = Estimator.checked(model, model.simulate(40, rng=1)[1], 1, "sqmc", "auto")
@@ -164,8 +186,7 @@ def test_an_approximations_gradient_is_that_of_its_values(family):
 
 
 def test_a_likelihood_of_zero_has_no_score():
-    with pytest.raises(ValueError, match="no gradient"), np.testing.suppress_warnings() as quiet:
-        quiet.filter(sqmc.ReliabilityWarning)
+    with pytest.raises(ValueError, match="no gradient"):
         sqmc.score(Thinned(), [1.0, -1.0])
     with pytest.raises(ValueError, match="no parameter"):
         sqmc.score(Noisy(), [1.0], "sigma")

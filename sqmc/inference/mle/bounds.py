@@ -3,6 +3,7 @@
 In a log or a logit a bound is infinitely far away, at the end of a plateau.
 """
 
+import itertools
 import math
 from collections.abc import Collection
 from typing import NamedTuple
@@ -21,6 +22,8 @@ _FAR = 15.0
 _WEAK_GAIN = 0.125
 #: With no bound, a plateau has a fall of more than this within two standard errors on one side.
 _WALL = 10.0
+#: A logit with a larger error than this may be anywhere, and is tried at its start and at these.
+_LOST, _LOGITS = 2.0, (-1.0, 3.0)
 #: Smooth values that differ by less than this are equal.
 _EQUAL = 1e-3
 #: A walk away from a bound takes steps of 1, so many at a time and so many in all.
@@ -116,6 +119,29 @@ def hold_bound(
             ) is not None:
                 return held, bound
     return None
+
+
+def way_off_bounds(search: Climber, bounds: list[Bound], start: FloatArray) -> FloatArray | None:
+    """Return a higher point that a bound has hidden, if there is one.
+
+    A part whose noise is zero has no persistence to speak of. So that coefficient drifts, perhaps
+    to where the bound is a maximum, though at another value the slope leads away from the bound.
+    """
+    space, is_lost = search.objective.space, np.linalg.norm(search.root, axis=1) > _LOST
+    is_lost[[bound.coordinate for bound in bounds]] = True
+    is_lost &= np.isfinite(space.low) & np.isfinite(space.high) & ~space.in_matrix
+    found = [(_EQUAL, search.point)]
+    for bound, value in itertools.product(bounds, (start, *_LOGITS)):
+        if is_lost.any() and not is_lost[bound.coordinate]:
+            for strides in np.arange(_MOST_STRIDES, dtype=float).reshape(-1, _STRIDES):
+                points = np.where(
+                    is_lost, value, _along(search, bound.coordinate, -bound.sign * strides)
+                )
+                found += zip(gains := _gains(search, points)[0], points, strict=True)
+                if gains[-1] < -_WALL:
+                    break
+    best = max(found, key=lambda pair: pair[0])[1]
+    return None if best is search.point else best
 
 
 class OneSided(NamedTuple):

@@ -185,7 +185,7 @@ class Climb:
             for direction, slope in zip(directions, directions @ gradient, strict=True):
                 if abs(slope) > _FAR_OFF * y.size:
                     stride = _STRIDE * np.sign(slope) * direction
-                    ends.append(self._walk(height, stride, -_FAR_OFF * y.size))
+                    ends.append(self._walk(height, stride, -_SMALL_GAIN))
                 elif height == -math.inf and abs(size) > _LONGEST_STEP:
                     # With no slope to go by, try the data's size as a scale and as a variance.
                     ends += [

@@ -97,7 +97,7 @@ class Corrector:
             return _no_gap(axes)
         is_line = offset_size(self.anchored.estimator.program.structure) == 1
         is_line &= axes.shape[1] <= _FEW_AXES and not self.anchored.piloted
-        runs = ScoreRuns(self.anchored, point, axes, (surface.value, slope), traced=not is_line)
+        runs = ScoreRuns(self.anchored, point, axes, order=2, traced=not is_line)
         n_runs = max(_N_REPEATS // axes.shape[1], _FEWEST_RUNS) // (1 if runs.scorer else 2)
         work = work_of(self.anchored.estimator) * runs.cost
         largest = given or largest_traced(self.anchored.estimator)
@@ -112,9 +112,12 @@ class Corrector:
             aim = next(aim for aim, most in _AIMS if spent * (error / aim) ** 2 < most)
             factor = min((error / aim) ** 2, 16, max_work / spent)
             if factor <= 1 or (self.n_particles >= largest and n_runs >= _MOST_RUNS):
-                bends = runs.bends.mean(axis=0) if runs.bends.size else np.zeros(len(score))
+                if runs.scorer is not None:
+                    return _no_gap(axes)._replace(slope=score - slope @ axes, error=error)
+                slopes, curvatures = surface.differences_along(point, axes * runs.lengths)
+                bends = runs.bends.mean(axis=0) - curvatures / runs.lengths**2
                 is_clear = np.abs(bends) > _CLEAR_BEND * pooled_error(runs.bends)
-                return _Gap(score - slope @ axes, error, np.diag(bends * is_clear))
+                return _Gap(score - slopes / runs.lengths, error, np.diag(bends * is_clear))
             if factor > 3 and self.n_particles < largest:  # Larger runs gain more than more runs.
                 self.n_particles = min(self.n_particles * 2 ** int(math.log2(factor)), largest)
                 runs.clear()
@@ -144,7 +147,7 @@ class Corrector:
                 climb.surface.objective, climb.surface.correction = self.anchored, None
                 climb.point = centre.copy()
                 return climb.finish()
-            if error > _SLACK * PLACE_ERROR:
+            if error > _SLACK * PLACE_ERROR or not np.isfinite(gap + bend).all():
                 return None
             if step is not None and not is_bent:
                 # The last step should have made the gap zero, so what is left shows its bend.

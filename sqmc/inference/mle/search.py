@@ -11,7 +11,13 @@ from sqmc.arguments import FloatArray
 from sqmc.errors import ModelError
 from sqmc.filtering.replicates import log_mean
 from sqmc.inference.mle.account import unbounded_warnings
-from sqmc.inference.mle.bounds import WELL_DETERMINED, Bound, hold_bound, profile_from
+from sqmc.inference.mle.bounds import (
+    WELL_DETERMINED,
+    Bound,
+    hold_bound,
+    profile_from,
+    way_off_bounds,
+)
 from sqmc.inference.mle.climb import Climb
 from sqmc.inference.mle.climbers import UNFINISHED, Climber, Curvature, failure
 from sqmc.inference.mle.clock import Clock
@@ -173,6 +179,15 @@ class Search:
             self.climber.approach()
         return len(self.bounds) > count
 
+    def _leaves_bounds(self) -> bool:
+        """Start again from any higher point that the bounds have hidden."""
+        if not self.climber.smooth:
+            return False
+        if (higher := way_off_bounds(self.climber, self.bounds, self.start)) is not None:
+            self._restart(higher, smooth=True)
+            self.climber.approach()
+        return higher is not None
+
     def _release_bounds(self, cutoff: float) -> set[int]:
         """Give each bound its interval. If one does not stand, free them all, and return it."""
         for position, bound in enumerate(self.bounds):
@@ -199,13 +214,15 @@ class Search:
         # A bound that has once been freed may be right after all, when the others have moved.
         once, inside = set[int](), set(getattr(self.climber, "per_unit", ()))
         for _ in range(_MAX_CHANGES):
-            self._hold_bounds(inside, cutoff)
+            if self._hold_bounds(inside, cutoff) and self._leaves_bounds():
+                continue
             errors, curvature = np.linalg.norm(self.climber.root, axis=1), self._curvature()
             unclear = curvature.failure is not None or curvature.flat.size > 0
             # A coordinate that was tried with about the error that it still has is not tried again.
             tried = np.flatnonzero(np.linalg.norm(self.climber.root, axis=1) < 2 * errors)
             skipped = inside if unclear else inside | set(tried.tolist())
             if self._hold_bounds(skipped, cutoff, profiled=unclear and self.climber.smooth):
+                self._leaves_bounds()
                 continue
             if curvature.failure is not None or not (freed := self._release_bounds(cutoff)):
                 return curvature

@@ -48,6 +48,7 @@ class Surface:
     exact: bool = False
     #: Whether the approximation has failed at some point.
     has_failed: bool = False
+    _has_gradient: bool = False
 
     def __post_init__(self) -> None:
         self._differences = Differences(self.objective.space, self.objective.coordinate_groups())
@@ -84,6 +85,7 @@ class Surface:
         logliks, gradient = self._evaluate(point, True, follow)
         if not math.isfinite(value := prior + logliks.sum()):
             return impossible
+        self._has_gradient = gradient is not None
         if gradient is None:
             step = EXACT_STEP if self.exact else _STEP
             gradient = self._differences(self.terms, point, logliks, step)
@@ -95,3 +97,21 @@ class Surface:
             level, slope = self.correction(point)
             value, gradient = value + level, gradient + slope
         return (float(value), gradient) if np.isfinite(gradient).all() else impossible
+
+    def differences_along(
+        self, point: FloatArray, axes: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """Return the central differences along some axes, (p, k), and minus the second ones.
+
+        An approximation's slopes decide where a climb ends, and may disagree a little with its
+        values. So where there are slopes, these are their integrals, by Simpson's rule.
+        """
+        centre, gradient = self.slope(point)
+        if not self._has_gradient:
+            up, down = (np.array([self.value(point + a) for a in way]) for way in (axes.T, -axes.T))
+            return (up - down) / 2, 2 * centre - up - down
+        up, down = ends = np.empty((2, axes.shape[1]))
+        for side, j in np.ndindex(ends.shape):
+            value, slope = self.slope(point + (1 - 2 * side) * axes[:, j])
+            ends[side, j] = slope @ axes[:, j] if value > -math.inf else np.nan
+        return (up + 4 * gradient @ axes + down) / 6, (down - up) / 2
