@@ -12,7 +12,7 @@ import sqmc
 from sqmc.cli.console import Console
 from sqmc.cli.groups import by_unit
 from sqmc.cli.inputs import Inputs, make_model
-from sqmc.cli.likelihoods import attributes
+from sqmc.cli.likelihoods import attributes, given
 from sqmc.cli.report import Report
 from sqmc.cli.specification import ModelSpecification
 from sqmc.cli.states import time_axis
@@ -53,6 +53,7 @@ def backtest(
         free=options.free,
         quantiles=options.quantiles,
         n_particles=options.particles,
+        **given(max_seconds=options.max_seconds),
         rng=options.seed,
         workers=options.workers,
         progress=console.progress,

@@ -82,6 +82,8 @@ def _backtest(group: Any) -> None:
     text = "fit to what was known at the first forecast, and again after this many steps"
     flags.add_count(group, "--refit-every", None, text)
     _free(group)
+    text = "stop each fit at its best point after this long (default 900)"
+    group.add_argument("--max-seconds", type=flags.positive, metavar="X", help=text)
     text = "compare the scores with those in another model's backtest --json"
     group.add_argument("--against", metavar="FILE", help=text)
     flags.add_count(group, "-n --particles", 1024, "particles in the filter")

@@ -11,6 +11,7 @@ from statsmodels.tsa.statespace.mlemodel import MLEModel
 import sqmc
 from sqmc import models
 from sqmc.distributions import Normal, Poisson, StudentT
+from sqmc.inference.backtesting import refits
 from sqmc.inference.backtesting.result import mean_with_error
 from sqmc.replication import t_quantile
 from tests.cases import SIGMAS, Autoregression, linear_gaussian, with_gaps
@@ -183,3 +184,14 @@ def test_steps_that_are_taken_as_given_have_no_score(horizon):
     result = sqmc.backtest(model, Y[:8], start=horizon - 1, horizon=horizon, rng=1)
     assert np.isfinite(result.log_score[3 - horizon :]).all()
     assert horizon > 1 or np.isnan(result.log_score[:2]).all()
+
+
+def test_a_refit_that_keeps_its_correction_is_near_a_whole_fit(monkeypatch):
+    model, calls = models.StochasticVolatility(), []
+    y = model.simulate(500, rng=0)[1]
+    monkeypatch.setattr(refits, "fit", lambda *a, **k: calls.append(1) or sqmc.fit(*a, **k))
+    result = sqmc.backtest(model, y, start=400, refit_every=45, rng=1)
+    whole = sqmc.fit(model, y[:490], rng=2)
+    assert len(calls) == 1 and len(result.refit_steps) == 3
+    for name, estimates in result.params.items():  # The drift allowed, and each climb's own error.
+        assert abs(estimates[-1] - whole.params[name]) < (0.1 + 2 * 0.05) * whole.stderr[name]

@@ -14,13 +14,11 @@ from sqmc.filtering.results import check_probabilities, data_names
 from sqmc.filtering.run import check_run
 from sqmc.filtering.states.by_unit import takes_panels
 from sqmc.filtering.states.repair import Task
+from sqmc.inference.backtesting.refits import Refitter, until
 from sqmc.inference.backtesting.result import BacktestResult
 from sqmc.inference.backtesting.scores import Scores, score_stretch
-from sqmc.inference.mle.fit import fit
-from sqmc.inference.mle.result import FitResult
 from sqmc.kernels.random_bits import derive_seed
 from sqmc.replication.running import progress_bar
-from sqmc.statespace.compilation.program import covariates_of
 from sqmc.statespace.data import index_of, label_warnings, prepare
 from sqmc.statespace.labels import as_index
 from sqmc.statespace.model import Model
@@ -42,18 +40,6 @@ def _position(start: Any, labels: Any, n_steps: int) -> int:
         ) from None
 
 
-def _until(model: Model, n_steps: int) -> Model:
-    return model.replace(
-        **{name: np.array(rows[:n_steps]) for name, rows in covariates_of(model).items()}
-    )
-
-
-def _warm_start(model: Model, earlier: FitResult) -> Model:
-    """Return the earlier estimates, but not those on a bound or adrift, where searches stick."""
-    placed = {name: np.isfinite(error).all() for name, error in earlier.stderr.items()}
-    return model.replace(**{name: own for name, own in earlier.params.items() if placed[name]})
-
-
 def _in_brief(found: dict[int, Iterable[str]], n_made: int, noun: str) -> list[str]:
     """Return the first warning among many fits or filters, by their last steps, and their count."""
     doubted = {step: next(iter(own)) for step, own in found.items() if own}
@@ -73,7 +59,7 @@ def _backtest(
     free: Any,
     quantiles: Any,
     n_particles: int,
-    workers: int | None,
+    fitting: dict[str, Any],
     progress: bool,
     rng: RandomSource,
 ) -> BacktestResult:
@@ -89,9 +75,10 @@ def _backtest(
         )
     stride = refit_every or n_steps
     parts: list[Scores] = []
-    fits: dict[int, FitResult] = {}
+    refitter, estimates = Refitter(model, values, free, fitting), []
+    #: The warnings of each fit and of each filter, by the last step that it saw.
+    fits: dict[int, Iterable[str]] = {}
     doubts: dict[int, Iterable[str]] = {}
-    beginning = model
     with (
         warnings.catch_warnings(action="ignore", category=ReliabilityWarning),
         progress_bar(n_steps - first, progress, "step") as advance,
@@ -99,11 +86,10 @@ def _backtest(
         for begin in range(first, n_steps, stride):
             end, current, n_known = min(begin + stride, n_steps), model, begin - horizon + 1
             if refit_every:
-                past, own_seed = _until(beginning, n_known), derive_seed(seed, begin, 0)
-                found = fit(past, values[:n_known], free, rng=own_seed, workers=workers)
-                fits[n_known - 1], free = found, list(found.params)
-                beginning, current = _warm_start(model, found), model.replace(**found.params)
-            own, rows = prepare(_until(current, end), values[:end])
+                params, fits[n_known - 1] = refitter.at(n_known, derive_seed(seed, begin, 0))
+                current = model.replace(**params)
+                estimates.append(params)
+            own, rows = prepare(until(current, end), values[:end])
             task = Task(
                 own, rows, n_particles, "sqmc", derive_seed(seed, begin, 1), max(n_known - 1, 0)
             )
@@ -112,11 +98,10 @@ def _backtest(
             advance(end - begin)
 
     messages = [
-        *_in_brief({step: own.warnings for step, own in fits.items()}, len(fits), "fit(s)"),
+        *_in_brief(fits, len(fits), "fit(s)"),
         *_in_brief(doubts, len(doubts), "run(s) of the filter"),
     ]
     joined = Scores(*map(np.concatenate, zip(*parts, strict=True)))
-    estimates = [own.params for own in fits.values()]
     return BacktestResult(
         **joined._replace(quantiles=np.moveaxis(joined.quantiles, -1, 0))._asdict(),
         probabilities=probabilities,
@@ -127,7 +112,8 @@ def _backtest(
         horizon=horizon,
         refit_steps=np.array(list(fits), int),
         params={
-            name: np.array([own[name] for own in estimates]) for name in (free if fits else ())
+            name: np.array([own[name] for own in estimates])
+            for name in (refitter.free if fits else ())
         },
         warnings=(*label_warnings(model, y), *warn(messages)),
     )
@@ -143,6 +129,7 @@ def backtest(
     free: str | Iterable[str] | None = None,
     quantiles: ArrayLike | None = (0.05, 0.5, 0.95),
     n_particles: int = 1024,
+    max_seconds: float = 900.0,
     rng: RandomSource = None,
     workers: int | None = None,
     progress: bool = False,
@@ -165,13 +152,16 @@ def backtest(
         How many steps ahead each forecast looks.
     refit_every : int, optional
         Fit the parameters to all that was known at the first forecast, and again after each so
-        many steps, starting from the last estimates.
+        many steps, starting from the last estimates. A refit is within about a tenth of a
+        standard error of what `fit` would give.
     free : str or list of str, optional
         The parameters to refit, as in `fit`.
     quantiles : array_like, shape (Q,), default (0.05, 0.5, 0.95)
         Probabilities at which to give the forecasts' quantiles and their hit rates.
     n_particles : int, default 1024
         As in `filter`.
+    max_seconds : float, default 900
+        The time allowed for each fit.
     rng, workers, progress
         As in `loglik`.
 
@@ -194,5 +184,6 @@ def backtest(
             )
     elif free is not None:
         raise ValueError(f"{option('free')} is for refits, so give {option('refit_every')} too.")
-    settings = start, horizon, refit_every, free, quantiles, n_particles, workers, progress
+    fitting = {"max_seconds": max_seconds, "workers": workers}
+    settings = start, horizon, refit_every, free, quantiles, n_particles, fitting, progress
     return _backtest(model, y, *settings, rng=rng)
