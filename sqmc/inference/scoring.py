@@ -36,6 +36,8 @@ _RULES = {
     4: ((0.5, -0.5, 1.0, -1.0), (4 / 3, -4 / 3, -1 / 6, 1 / 6)),
 }
 _N_TRIES, _SHORTENING = 3, 6.0
+#: Over a longer step in a log or a logit, a likelihood is far from a polynomial.
+_LONGEST = 0.4
 
 
 def largest_traced(estimator: AnyEstimator) -> int:
@@ -66,7 +68,8 @@ class ScoreRuns:
         #: About how many filter runs one estimate costs.
         self.cost = 1 if self.scorer else axes.shape[1] * order
         #: The share of each axis that its differences reach to, (k,).
-        self.lengths = np.ones(axes.shape[1])
+        longest = np.abs(axes * objective.space.unitless[:, None]).max(axis=0)
+        self.lengths = _LONGEST / np.maximum(longest, _LONGEST)
         self.clear()
 
     def clear(self) -> None:

@@ -131,7 +131,8 @@ def way_off_bounds(search: Climber, bounds: list[Bound], start: FloatArray) -> F
     is_lost[[bound.coordinate for bound in bounds]] = True
     is_lost &= np.isfinite(space.low) & np.isfinite(space.high) & ~space.in_matrix
     found = [(_EQUAL, search.point)]
-    for bound, value in itertools.product(bounds, (start, *_LOGITS)):
+    values = [start, *(np.full(len(start), logit) for logit in _LOGITS)]
+    for bound, value in itertools.product(bounds, values):
         if is_lost.any() and not is_lost[bound.coordinate]:
             for strides in np.arange(_MOST_STRIDES, dtype=float).reshape(-1, _STRIDES):
                 points = np.where(
