@@ -13,7 +13,7 @@ from sqmc.filtering.solvers.plans import Anchor, Plan
 from sqmc.filtering.solvers.problem import Goal, Problem, Solver
 from sqmc.filtering.summed.run import Summing, describe, merged_loglik
 from sqmc.filtering.summed.sampling import NO_STEERING, Steering
-from sqmc.filtering.summed.twist_fit import Fitted, Fitter, Sites, distance
+from sqmc.filtering.summed.twist_fit import NEAR, Fitted, Fitter, Sites, distance
 from sqmc.filtering.twisting.diffuse import NARROW
 from sqmc.statespace.compilation.analysis.conditional import Conditional, conditional_form
 from sqmc.statespace.placement import Placement
@@ -35,8 +35,8 @@ class LinearParts(Solver):
     goals = frozenset({Goal.LIKELIHOOD, Goal.PATHS, Goal.APPROXIMATION, Goal.FILTERING})
     #: The change in the sampled components' laws, in their standard deviations, at which a twist
     #: has settled, and at which an approximation has.
-    tolerance: float = 0.2
-    smooth_tolerance: float = 2e-4
+    tolerance: float = NEAR
+    smooth_tolerance: float = 2e-3
     #: Fits that end this many standard deviations apart have found different modes.
     apart: float = 1.0
     #: With one mode, and less variance than this in trials, no other solver is asked.
@@ -118,7 +118,8 @@ class LinearParts(Solver):
             loglik = merged_loglik(problem.program.placed(start.placement), problem.y)
         elif is_smooth and (fitted := self._fit(problem, form, start, self.smooth_tolerance)):
             loglik, start = fitted.loglik, start._replace(sites=fitted.sites)
-        if math.isnan(loglik):
+        # Within one search, no value is better than that of another approximation.
+        if math.isnan(loglik) and self._warm(problem, form) is None:
             return Declined()
         answer = exact_run(loglik, len(problem.y))
         return problem.offer(self, Proposal("summed"), "", answer=answer, start=start)

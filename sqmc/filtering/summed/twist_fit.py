@@ -25,7 +25,12 @@ _SEED = 0x5E_77_1E
 _FEWEST_PATHS, _PATHS_A_TERM = 64, 6
 #: From a cold start the paths have this share of their spread, until their centre has settled.
 _NARROW = 0.25
-_MOST_PASSES = 60
+#: A proposal is near rest once its change, in standard deviations, is less than the first of these,
+#: and is of some use below the second.
+NEAR, _CIRCLING = 0.25, 1.0
+_MOST_PASSES, _LEAST_SHARE = 40, 1e-3
+#: From there so many more passes may be made, each of which draws on so many before it.
+_MOST_POLISHED, _MEMORY = 16, 6
 #: A pass is taken again with half the change if it lowers the bound by more than this.
 _SLACK = 1.0
 #: Weights are averaged over stretches of this many steps, so that none rests on a single path.
@@ -143,11 +148,11 @@ class Fitter:
         spread = (states - states[:, :, :1]).std(axis=2) / width
         return Fitted(twist, sites._replace(spread=spread), wanted, bound, float(loglik))
 
-    def settle(self, sites: Sites, tolerance: float, width: float = 1.0) -> Fitted | None:
-        """Make passes until the proposal stops changing. Return None if it does not."""
+    def _approach(self, sites: Sites, width: float) -> tuple[Fitted, float] | None:
+        """Make damped passes until the proposal is near rest. Return the last, and its change."""
         fitted, share, before = self.run(sites, width), 1.0, math.inf
         for _ in range(_MOST_PASSES):
-            if fitted is None:
+            if fitted is None or share < _LEAST_SHARE:
                 break
             own = fitted.sites
             forms = own.forms + share * (fitted.wanted - own.forms)
@@ -156,12 +161,44 @@ class Fitter:
                 share /= 4
                 continue
             change = distance(own, following.sites) / share
-            if change < tolerance:
-                return following
+            if change < NEAR:
+                return following, change
             is_cycling = change > before and following.bound < fitted.bound + _SLACK
             fitted, before = following, change
             share = max(share / 2, 0.25) if is_cycling else min(1.5 * share, 1.0)
-        return None
+        # Passes that go round in circles have still raised the bound, and any twist is valid.
+        return (fitted, math.inf) if fitted and before < _CIRCLING else None
+
+    def _polish(self, fitted: Fitted, tolerance: float) -> Fitted:
+        """Go on to the fixed point, with Anderson's (1965) acceleration."""
+        origin, spread = fitted.sites.centre, fitted.sites.spread
+        units = np.column_stack([spread[:-1], spread[1:], np.ones(len(self.y))])
+        units = units[:, :, None] * units[:, None]
+        units[:, -1, -1] = 0.0
+        given, results, errors = fitted.wanted, list[FloatArray](), list[FloatArray]()
+        for _ in range(_MOST_POLISHED):
+            own = fitted.sites
+            forms = _recentred(given, own.centre - origin)
+            following = self.run(own._replace(forms=forms, tilt=0 * own.tilt))
+            if following is None or following.bound < fitted.bound - _SLACK:
+                break
+            fitted = following
+            if distance(own, fitted.sites) < tolerance:
+                break
+            results.append(_recentred(fitted.wanted, origin - fitted.sites.centre))
+            errors.append((units * (results[-1] - given)).ravel())
+            del results[:-_MEMORY], errors[:-_MEMORY]
+            gram = np.inner(errors, errors)
+            shares = np.linalg.lstsq(gram, np.ones(len(gram)), 1e-12)[0]
+            given = np.tensordot(shares / shares.sum(), results, 1)
+        return fitted
+
+    def settle(self, sites: Sites, tolerance: float) -> Fitted | None:
+        """Make passes until the proposal stops changing. Return None if it never comes near."""
+        fitted, change = self._approach(sites, 1.0) or (None, 0.0)
+        return (
+            self._polish(fitted, tolerance) if fitted and tolerance < min(change, NEAR) else fitted
+        )
 
     def from_cold(self, tolerance: float, tilt: float = 0.0) -> Fitted | None:
         """Fit from the path with no noise, or from a multiple of one path's noise."""
@@ -174,5 +211,5 @@ class Fitter:
         plain.gain[:, :, n], plain.root[:] = noise, np.eye(r)
         if not follow_centre(self.lone, plain, self.track, np.zeros((r, 1)), self.y):
             return None
-        narrow = self.settle(self._moved(sites), _NARROW, _NARROW)
-        return narrow and self.settle(narrow.sites, tolerance)
+        narrow = self._approach(self._moved(sites), _NARROW)
+        return narrow and self.settle(narrow[0].sites, tolerance)
