@@ -1,5 +1,6 @@
 """The one place where a method is chosen, for every call."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -7,8 +8,10 @@ import numpy as np
 from sqmc.arguments import check_choice
 from sqmc.filtering.probing import Declined, attempt
 from sqmc.filtering.run import Proposal, untwisted
+from sqmc.filtering.solvers.blocks import BlockPlan, block_plan
 from sqmc.filtering.solvers.exact import FiniteSum, Grid, SmallCounts
 from sqmc.filtering.solvers.gaussian import GaussianTwist, UnprovenTwist
+from sqmc.filtering.solvers.groups import Groups, GroupsPlan
 from sqmc.filtering.solvers.kalman import Kalman
 from sqmc.filtering.solvers.newton import NewtonTwist
 from sqmc.filtering.solvers.piloted import MixtureTwist, Untwisted
@@ -28,6 +31,7 @@ SOLVERS: tuple[Solver, ...] = (
     LinearParts(),
     GaussianTwist(),
     NewtonTwist(),
+    Groups(lambda own: (plan if own.goal is Goal.LIKELIHOOD else plan_if_any)(own)),
     Untwisted(),
     MixtureTwist(),
     UnprovenTwist(),
@@ -43,7 +47,7 @@ def choose(problem: Problem) -> Plan | None:
     """
     best = None
     for solver in _allowed(problem):
-        offer = attempt(solver.prepare, problem, best)
+        offer = attempt(solver.prepare, _posed_to(solver, problem), best)
         if isinstance(offer, Declined):
             problem.declined[solver.name] = offer
         elif not offer.handicap:
@@ -53,12 +57,19 @@ def choose(problem: Problem) -> Plan | None:
     return best
 
 
+def _posed_to(solver: Solver, problem: Problem) -> Problem:
+    """A solver with no gradient is asked for its approximation, whose differences then serve."""
+    if problem.goal is Goal.GRADIENT and problem.goal not in solver.goals:
+        return dataclasses.replace(problem, goal=Goal.APPROXIMATION)
+    return problem
+
+
 def _allowed(problem: Problem) -> list[Solver]:
     """Return the solvers that serve the goal. A user who names an ordinary filter gets one."""
     return [
         solver
         for solver in SOLVERS
-        if problem.goal in solver.goals
+        if _posed_to(solver, problem).goal in solver.goals
         and problem.requested in solver.requests
         and not (solver.exact and problem.method == "smc")
     ]
@@ -68,15 +79,16 @@ def _resumed(problem: Problem) -> Plan | None:
     """Return the anchor's own solver's plan, if that still serves."""
     if problem.anchor and (earlier := problem.anchor.plan):
         for solver in SOLVERS:
-            if solver.name == earlier.solver and problem.goal in solver.goals:
-                found = attempt(solver.resume, problem, problem.anchor, earlier)
+            posed = _posed_to(solver, problem)
+            if solver.name == earlier.solver and posed.goal in solver.goals:
+                found = attempt(solver.resume, posed, problem.anchor, earlier)
                 return None if isinstance(found, Declined) else found
     return None
 
 
 def plan_if_any(problem: Problem) -> Plan | None:
     """Return the plan for a goal that no solver may serve: a check or an approximation."""
-    return _resumed(problem) or choose(problem)
+    return None if problem.blocks else _resumed(problem) or choose(problem)
 
 
 def _without_choice(problem: Problem) -> tuple[Proposal, str] | None:
@@ -106,6 +118,8 @@ def sums_online(program: Program, requested: str) -> bool:
 
 def plan(problem: Problem) -> Plan:
     """Return the plan for a problem, or raise if its options leave none."""
+    if problem.blocks:
+        return block_plan(problem, problem.blocks)
     if problem.goal is Goal.FILTERING and (summed := _summed_filter(problem)):
         return summed
     if given := _without_choice(problem):
@@ -130,15 +144,24 @@ def plan(problem: Problem) -> Plan:
     return best._replace(reason=best.reason or reason, findings=findings, evidence=evidence)
 
 
-def anchor_at(chosen: Plan, requested: str, reuse: bool) -> Anchor:
-    """Return an anchor. With ``reuse``, a plan that took pilots will serve wherever it can."""
-    if chosen.exact:
+def anchor_at(chosen: Plan, requested: str, reuse: bool, settled: Any = None) -> Anchor:
+    """Return an anchor. With ``reuse``, a plan that took pilots will serve wherever it can.
+
+    ``settled`` is where an approximation at the same parameters came to rest, if that is known.
+    """
+    if isinstance(chosen, GroupsPlan):
+        groups = (
+            one._replace(anchor=anchor_at(one.plan, requested, reuse)) for one in chosen.groups
+        )
+        return Anchor(chosen._replace(start=tuple(groups)))
+    if chosen.exact or isinstance(chosen, BlockPlan):
         return Anchor(chosen)
     if chosen.summing is not None and not chosen.handicap:
         return Anchor(chosen, chosen.start)
     program, y = chosen.program, chosen.y
-    smooth = choose(Problem(program, y, Goal.APPROXIMATION, requested, anchor=Anchor()))
-    settled = smooth.start if smooth else None
+    if settled is None:
+        smooth = choose(Problem(program, y, Goal.APPROXIMATION, requested, anchor=Anchor()))
+        settled = smooth.start if smooth else None
     loss = attempt(ess_loss, program, y, chosen.proposal) if reuse and chosen.piloted else None
     if isinstance(loss, np.ndarray) and np.isfinite(loss).all():
         return Anchor(chosen, settled, loss)

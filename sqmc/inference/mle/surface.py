@@ -1,0 +1,96 @@
+"""The smooth function that a search climbs: the exact log-likelihood, or a corrected stand-in."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sqmc.arguments import FloatArray
+from sqmc.inference.differences import EXACT_STEP, Differences
+from sqmc.inference.mle.clock import Clock
+from sqmc.inference.objective import Objective
+
+#: An approximation has few digits, so its differences step by this many standard errors.
+_STEP = 0.1
+#: The step of a log prior's differences, as a share of a first step.
+_PRIOR_STEP = 1e-4
+
+
+class Correction(NamedTuple):
+    """A quadratic that takes the smooth approximation to the log-likelihood, near a centre."""
+
+    centre: FloatArray
+    #: (p,) and (p, p): its gradient there, and minus its Hessian.
+    gradient: FloatArray
+    curvature: FloatArray
+    #: (p,): it is level past these offsets. Carried on, it would raise a false peak on a plateau.
+    limits: Any = math.inf
+
+    def __call__(self, point: FloatArray) -> tuple[float, FloatArray]:
+        """Return the value and the gradient."""
+        offset = np.clip(point - self.centre, -self.limits, self.limits)
+        fall, within = self.curvature @ offset, np.abs(offset) < self.limits
+        return float(offset @ (self.gradient - fall / 2)), (self.gradient - fall) * within
+
+
+@dataclasses.dataclass(eq=False)
+class Surface:
+    """Smooth values, plus any log prior, at points in unconstrained coordinates."""
+
+    #: Its anchor follows the search, so that each approximation starts from one nearby.
+    objective: Objective
+    clock: Clock
+    log_prior: Callable[[FloatArray], float] | None = None
+    correction: Correction | None = None
+    #: Whether the latest values came from an exact filter.
+    exact: bool = False
+    #: Whether the approximation has failed at some point.
+    has_failed: bool = False
+
+    def __post_init__(self) -> None:
+        self._differences = Differences(self.objective.space, self.objective.coordinate_groups())
+
+    def _evaluate(self, point: FloatArray, sloped: bool, follow: bool) -> tuple[Any, Any]:
+        """Return each unit's value, and any gradient of their sum."""
+        self.clock.count(1)
+        found = self.objective.smoothed(point, sloped)
+        if np.isfinite(found.logliks).all() and follow:
+            self.objective = dataclasses.replace(self.objective, anchor=found.anchor)
+            self.exact = found.exact
+        self.has_failed |= bool(np.isnan(found.logliks).any())
+        return found.logliks, found.gradient
+
+    def _terms(self, point: FloatArray) -> FloatArray:
+        return self._evaluate(point, False, False)[0]
+
+    def _prior(self, point: FloatArray) -> float:
+        return 0.0 if self.log_prior is None else self.log_prior(point)
+
+    def value(self, point: FloatArray) -> float:
+        """Return the value, which is -inf at an impossible point."""
+        if (total := self._prior(point)) > -math.inf:
+            total += self._terms(point).sum()
+            total += self.correction(point)[0] if self.correction else 0.0
+        return float(total) if math.isfinite(total) else -math.inf
+
+    def slope(self, point: FloatArray, follow: bool = False) -> tuple[float, FloatArray]:
+        """Return the value and the gradient, (p,). With ``follow``, the anchor moves there."""
+        impossible = -math.inf, np.zeros(len(point))
+        if not math.isfinite(prior := self._prior(point)):
+            return impossible
+        logliks, gradient = self._evaluate(point, True, follow)
+        if not math.isfinite(value := prior + logliks.sum()):
+            return impossible
+        if gradient is None:
+            step = EXACT_STEP if self.exact else _STEP
+            gradient = self._differences(self._terms, point, logliks, step)
+        if self.log_prior is not None:
+            steps = _PRIOR_STEP * self.objective.space.first_steps(point)
+            rises = [self.log_prior(point + step) - prior for step in np.diag(steps)]
+            gradient = gradient + np.nan_to_num(rises, neginf=0.0) / steps
+        if self.correction is not None:
+            level, slope = self.correction(point)
+            value, gradient = value + level, gradient + slope
+        return (float(value), gradient) if np.isfinite(gradient).all() else impossible
