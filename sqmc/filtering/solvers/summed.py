@@ -83,10 +83,12 @@ class LinearParts(Solver):
             return self._approximation(problem, form, start)
         if earlier.start.sites is None or form.outcomes:
             return self._offer(problem, start._replace(sites=None))
+        start = start if start.sites else earlier.start
+        fitter = Fitter(form, problem.program.placed(start.placement), problem.y)
+        if start.sites and fitter.suits(start.sites) and (twist := fitter.renewed(start.sites)):
+            return self._offer(problem, start, twist)
         fitted = self._fit(problem, form, start, self.tolerance)
-        if fitted is None:
-            return Declined()
-        return self._offer(problem, start._replace(sites=fitted.sites), fitted.twist)
+        return self._offer(problem, start, fitted.twist) if fitted else Declined()
 
     def _warm(self, problem: Problem, form: Conditional) -> Start | None:
         start = problem.anchor and problem.anchor.settled
@@ -103,7 +105,7 @@ class LinearParts(Solver):
         self, problem: Problem, form: Conditional, start: Start, tolerance: float
     ) -> Fitted | None:
         fitter = Fitter(form, problem.program.placed(start.placement), problem.y)
-        if start.sites is not None and start.sites.noise.shape == (len(problem.y), form.n_noise):
+        if start.sites and fitter.suits(start.sites):
             return fitter.settle(start.sites, tolerance) or fitter.from_cold(tolerance)
         return fitter.from_cold(tolerance)
 

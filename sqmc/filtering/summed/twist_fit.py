@@ -31,6 +31,7 @@ NEAR, _CIRCLING = 0.25, 1.0
 _MOST_PASSES, _LEAST_SHARE = 40, 1e-3
 #: From there so many more passes may be made, each of which draws on so many before it.
 _MOST_POLISHED, _MEMORY = 16, 6
+_SHRINKAGE = 0.04
 #: A pass is taken again with half the change if it lowers the bound by more than this.
 _SLACK = 1.0
 #: Weights are averaged over stretches of this many steps, so that none rests on a single path.
@@ -97,6 +98,10 @@ class Fitter:
         n_terms = (len(form.read) + 1) * (len(form.read) + 2) // 2
         n_paths = max(_FEWEST_PATHS, 8 * math.ceil(_PATHS_A_TERM * n_terms / 8))
         self.normals = _normals(len(y), form.n_noise, n_paths)
+
+    def suits(self, sites: Sites) -> bool:
+        """Whether some sites have this fit's shapes, as those of a vanishing noise may not."""
+        return sites.noise.shape == self.normals.shape[:2]
 
     def steering(self, sites: Sites) -> Steering | None:
         """Return the twist that some sites give at these parameters, and track its centre."""
@@ -196,9 +201,19 @@ class Fitter:
     def settle(self, sites: Sites, tolerance: float) -> Fitted | None:
         """Make passes until the proposal stops changing. Return None if it never comes near."""
         fitted, change = self._approach(sites, 1.0) or (None, 0.0)
-        return (
-            self._polish(fitted, tolerance) if fitted and tolerance < min(change, NEAR) else fitted
-        )
+        if fitted is None or tolerance >= min(change, NEAR):
+            return fitted
+        # A search needs the more digits the smaller its step, which shows in how far this has come.
+        loose = _SHRINKAGE * min(distance(sites, fitted.sites), 1.0)
+        return self._polish(fitted, max(tolerance, loose))
+
+    def renewed(self, sites: Sites) -> Steering | None:
+        """Return the twist that one pass calls for, unless that moves far enough to need more."""
+        if (fitted := self.run(sites)) is None:
+            return None
+        wanted = fitted.sites._replace(forms=fitted.wanted)
+        twist = self.steering(wanted)
+        return twist if twist and distance(wanted, self._moved(wanted)) < _CIRCLING else None
 
     def from_cold(self, tolerance: float, tilt: float = 0.0) -> Fitted | None:
         """Fit from the path with no noise, or from a multiple of one path's noise."""
