@@ -27,11 +27,11 @@ _FEWEST_PATHS, _PATHS_A_TERM = 64, 6
 _NARROW = 0.25
 #: A proposal is near rest once its change, in standard deviations, is less than the first of these,
 #: and is of some use below the second.
-NEAR, _CIRCLING = 0.25, 1.0
+NEAR, _USABLE = 0.25, 1.0
 _MOST_PASSES, _LEAST_SHARE = 40, 1e-3
 #: From there so many more passes may be made, each of which draws on so many before it.
 _MOST_POLISHED, _MEMORY = 16, 6
-_SHRINKAGE = 0.04
+_SHRINKAGE, _MOST_RENEWED = 0.1, 3
 #: A pass is taken again with half the change if it lowers the bound by more than this.
 _SLACK = 1.0
 #: Weights are averaged over stretches of this many steps, so that none rests on a single path.
@@ -103,8 +103,9 @@ class Fitter:
         """Whether some sites have this fit's shapes, as those of a vanishing noise may not."""
         return sites.noise.shape == self.normals.shape[:2]
 
-    def steering(self, sites: Sites) -> Steering | None:
-        """Return the twist that some sites give at these parameters, and track its centre."""
+    def steering(self, sites: Sites) -> tuple[Steering, Sites] | None:
+        """Return the twist that some sites give here, and the same sites about its own centre."""
+        sites = sites._replace(forms=sites.forms.copy())
         (n_steps, r), n, m = sites.noise.shape, len(self.form.sampled), self.form.size
         maps = np.empty((n_steps, 2 * n + 1, r + n + 1))
         if not passes.linearise(self.bank, sites.centre, sites.noise, sites.spread, self.y, maps):
@@ -114,9 +115,8 @@ class Fitter:
         twist = Steering(sites.centre, *arrays)
         work = np.zeros((6, *[2 * n + r + 1] * 2))
         passes.recurse(sites.forms, maps, sites.noise, sites.tilt, twist, work)
-        return (
-            twist if follow_centre(self.lone, twist, self.track, np.zeros((r, 1)), self.y) else None
-        )
+        is_legal = follow_centre(self.lone, twist, self.track, np.zeros((r, 1)), self.y)
+        return (twist, self._moved(sites)) if is_legal else None
 
     def _moved(self, sites: Sites) -> Sites:
         """Return the same sites about the path that has just been tracked."""
@@ -131,10 +131,9 @@ class Fitter:
     def run(self, sites: Sites, width: float = 1.0) -> Fitted | None:
         """Make one pass, with paths that have a share of their spread."""
         check_stop()
-        sites = sites._replace(forms=sites.forms.copy())
-        if (twist := self.steering(sites)) is None:
+        if (steered := self.steering(sites)) is None:
             return None
-        sites, normals = self._moved(sites), width * self.normals
+        (twist, sites), normals = steered, self.normals if width == 1 else width * self.normals
         states = np.zeros((*sites.centre.shape, normals.shape[2]))
         gains, log_weights = np.empty((2, len(self.y), normals.shape[2]))
         if not passes.sample_paths(self.bank, twist, normals, self.y, states, gains, log_weights):
@@ -150,7 +149,8 @@ class Fitter:
         stretches = np.add.reduceat(log_weights, np.arange(0, len(self.y), _STRETCH))
         top = stretches.max(axis=1, keepdims=True)
         loglik = top.sum() + np.log(np.exp(stretches - top).mean(axis=1)).sum()
-        spread = (states - states[:, :, :1]).std(axis=2) / width
+        states -= sites.centre[:, :, None]
+        spread = np.sqrt(np.einsum("tjp,tjp->tj", states, states) / normals.shape[2]) / width
         return Fitted(twist, sites._replace(spread=spread), wanted, bound, float(loglik))
 
     def _approach(self, sites: Sites, width: float) -> tuple[Fitted, float] | None:
@@ -172,7 +172,7 @@ class Fitter:
             fitted, before = following, change
             share = max(share / 2, 0.25) if is_cycling else min(1.5 * share, 1.0)
         # Passes that go round in circles have still raised the bound, and any twist is valid.
-        return (fitted, math.inf) if fitted and before < _CIRCLING else None
+        return (fitted, math.inf) if fitted and before < _USABLE else None
 
     def _polish(self, fitted: Fitted, tolerance: float) -> Fitted:
         """Go on to the fixed point, with Anderson's (1965) acceleration."""
@@ -201,19 +201,22 @@ class Fitter:
     def settle(self, sites: Sites, tolerance: float) -> Fitted | None:
         """Make passes until the proposal stops changing. Return None if it never comes near."""
         fitted, change = self._approach(sites, 1.0) or (None, 0.0)
-        if fitted is None or tolerance >= min(change, NEAR):
+        if fitted is None or tolerance >= NEAR:
             return fitted
         # A search needs the more digits the smaller its step, which shows in how far this has come.
-        loose = _SHRINKAGE * min(distance(sites, fitted.sites), 1.0)
-        return self._polish(fitted, max(tolerance, loose))
+        tolerance = max(tolerance, _SHRINKAGE * min(distance(sites, fitted.sites), 1.0))
+        return fitted if change < tolerance else self._polish(fitted, tolerance)
 
     def renewed(self, sites: Sites) -> Steering | None:
-        """Return the twist that one pass calls for, unless that moves far enough to need more."""
-        if (fitted := self.run(sites)) is None:
-            return None
-        wanted = fitted.sites._replace(forms=fitted.wanted)
-        twist = self.steering(wanted)
-        return twist if twist and distance(wanted, self._moved(wanted)) < _CIRCLING else None
+        """Return a twist from other parameters' sites, with a pass or two if it has moved far."""
+        for _ in range(_MOST_RENEWED):
+            steered = self.steering(sites)
+            if steered and distance(sites, steered[1]) < _USABLE:
+                return steered[0]
+            if (fitted := self.run(sites)) is None:
+                break
+            sites = fitted.sites._replace(forms=fitted.wanted)
+        return None
 
     def from_cold(self, tolerance: float, tilt: float = 0.0) -> Fitted | None:
         """Fit from the path with no noise, or from a multiple of one path's noise."""
@@ -227,4 +230,5 @@ class Fitter:
         if not follow_centre(self.lone, plain, self.track, np.zeros((r, 1)), self.y):
             return None
         narrow = self._approach(self._moved(sites), _NARROW)
-        return narrow and self.settle(narrow[0].sites, tolerance)
+        near = narrow and self._approach(narrow[0].sites, 1.0)
+        return near and (near[0] if tolerance >= NEAR else self._polish(near[0], tolerance))
