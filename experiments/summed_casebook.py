@@ -175,6 +175,17 @@ def drifting_var(folder):
     return DriftingVar(lags=np.hstack([y[1:-1], y[:-2]])), y[2:]
 
 
+def simulated_var(n_steps=200):
+    """The same model, with variances away from its defaults, on lags that it has made itself."""
+    generator, y = np.random.default_rng(1), np.zeros((n_steps + 2, 3))
+    coefficients, h = np.hstack([np.zeros((3, 1)), 0.4 * np.eye(3, 6)]), np.zeros(3)
+    for t in range(2, n_steps + 2):
+        coefficients += generator.normal(0, [0.1] + [0.015] * 6, (3, 7))
+        h += generator.normal(0, [0.1, 0.2, 0.3])
+        y[t] = generator.normal(coefficients @ np.r_[1, y[t - 1], y[t - 2]], np.exp(h / 2))
+    return DriftingVar(lags=np.hstack([y[1:-1], y[:-2]])), y[2:]
+
+
 class Woodpeckers(sqmc.Model):
     """Birds at a site, which survive or arrive, counted on three visits (Dail and Madsen, 2011)."""
 

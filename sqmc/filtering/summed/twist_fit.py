@@ -29,13 +29,15 @@ _NARROW = 0.25
 #: and is of some use below the second.
 NEAR, _USABLE = 0.25, 1.0
 _MOST_PASSES, _LEAST_SHARE = 40, 1e-3
-#: From there so many more passes may be made, each of which draws on so many before it.
-_MOST_POLISHED, _MEMORY = 16, 6
-_SHRINKAGE, _MOST_RENEWED = 0.1, 3
+#: From there so many more passes may be made. Each draws on so many before it, and takes this share
+#: of its own step. They stop once the change is this share of the whole way from the start.
+_MOST_POLISHED, _MEMORY, _DAMPING, _SHRINKAGE = 24, 6, 0.5, 0.03
+#: Sites from other parameters are renewed so many times before a damped fit is made.
+_MOST_RENEWED = 3
 #: A pass is taken again with half the change if it lowers the bound by more than this.
 _SLACK = 1.0
 #: Weights are averaged over stretches of this many steps, so that none rests on a single path.
-_STRETCH = 32
+_STRETCH = 16
 
 
 class Sites(NamedTuple):
@@ -153,8 +155,8 @@ class Fitter:
         spread = np.sqrt(np.einsum("tjp,tjp->tj", states, states) / normals.shape[2]) / width
         return Fitted(twist, sites._replace(spread=spread), wanted, bound, float(loglik))
 
-    def _approach(self, sites: Sites, width: float) -> tuple[Fitted, float] | None:
-        """Make damped passes until the proposal is near rest. Return the last, and its change."""
+    def _approach(self, sites: Sites, width: float) -> Fitted | None:
+        """Make damped passes until the proposal is near rest. Return None if it never is."""
         fitted, share, before = self.run(sites, width), 1.0, math.inf
         for _ in range(_MOST_PASSES):
             if fitted is None or share < _LEAST_SHARE:
@@ -167,12 +169,12 @@ class Fitter:
                 continue
             change = distance(own, following.sites) / share
             if change < NEAR:
-                return following, change
+                return following
             is_cycling = change > before and following.bound < fitted.bound + _SLACK
             fitted, before = following, change
             share = max(share / 2, 0.25) if is_cycling else min(1.5 * share, 1.0)
         # Passes that go round in circles have still raised the bound, and any twist is valid.
-        return (fitted, math.inf) if fitted and before < _USABLE else None
+        return fitted if fitted and before < _USABLE else None
 
     def _polish(self, fitted: Fitted, tolerance: float) -> Fitted:
         """Go on to the fixed point, with Anderson's (1965) acceleration."""
@@ -180,18 +182,20 @@ class Fitter:
         units = np.column_stack([spread[:-1], spread[1:], np.ones(len(self.y))])
         units = units[:, :, None] * units[:, None]
         units[:, -1, -1] = 0.0
-        given, results, errors = fitted.wanted, list[FloatArray](), list[FloatArray]()
+        given = fitted.sites.forms + _DAMPING * (fitted.wanted - fitted.sites.forms)
+        results, errors = list[FloatArray](), list[FloatArray]()
         for _ in range(_MOST_POLISHED):
             own = fitted.sites
             forms = _recentred(given, own.centre - origin)
             following = self.run(own._replace(forms=forms, tilt=0 * own.tilt))
             if following is None or following.bound < fitted.bound - _SLACK:
                 break
-            fitted = following
-            if distance(own, fitted.sites) < tolerance:
+            fitted, rise = following, abs(following.bound - fitted.bound)
+            if max(distance(own, fitted.sites), rise) < tolerance:
                 break
-            results.append(_recentred(fitted.wanted, origin - fitted.sites.centre))
-            errors.append((units * (results[-1] - given)).ravel())
+            step = _recentred(fitted.wanted, origin - fitted.sites.centre) - given
+            results.append(given + _DAMPING * step)
+            errors.append((units * step).ravel())
             del results[:-_MEMORY], errors[:-_MEMORY]
             gram = np.inner(errors, errors)
             shares = np.linalg.lstsq(gram, np.ones(len(gram)), 1e-12)[0]
@@ -200,12 +204,12 @@ class Fitter:
 
     def settle(self, sites: Sites, tolerance: float) -> Fitted | None:
         """Make passes until the proposal stops changing. Return None if it never comes near."""
-        fitted, change = self._approach(sites, 1.0) or (None, 0.0)
+        fitted = self._approach(sites, 1.0)
         if fitted is None or tolerance >= NEAR:
             return fitted
         # A search needs the more digits the smaller its step, which shows in how far this has come.
         tolerance = max(tolerance, _SHRINKAGE * min(distance(sites, fitted.sites), 1.0))
-        return fitted if change < tolerance else self._polish(fitted, tolerance)
+        return self._polish(fitted, tolerance)
 
     def renewed(self, sites: Sites) -> Steering | None:
         """Return a twist from other parameters' sites, with a pass or two if it has moved far."""
@@ -230,5 +234,5 @@ class Fitter:
         if not follow_centre(self.lone, plain, self.track, np.zeros((r, 1)), self.y):
             return None
         narrow = self._approach(self._moved(sites), _NARROW)
-        near = narrow and self._approach(narrow[0].sites, 1.0)
-        return near and (near[0] if tolerance >= NEAR else self._polish(near[0], tolerance))
+        near = narrow and self._approach(narrow.sites, 1.0)
+        return near and (near if tolerance >= NEAR else self._polish(near, tolerance))
