@@ -100,12 +100,17 @@ class Objective:
             return -math.inf
         return self.estimator.approximation(model, self.anchor, self.close)
 
-    def smoothed(self, point: FloatArray, sloped: bool = False) -> Smoothed:
-        """Return what `approximation` does for each unit, and if ``sloped`` any gradient."""
+    def smoothed(self, point: FloatArray, sloped: bool = False, insist: bool = True) -> Smoothed:
+        """Return what `approximation` does for each unit, and if ``sloped`` any gradient.
+
+        If that fails from the anchor, a cold start is made only for a caller who will ``insist``.
+        """
         found = Smoothed(np.array([-math.inf]), None, self.anchor, False)
         with contextlib.suppress(OverflowError):
             if (model := self.model_at(point)) is not None:
                 found = self.estimator.smoothed(model, self.anchor, sloped)
+                if sloped and insist and self.anchor and np.isnan(found.logliks).any():
+                    found = self.estimator.smoothed(model, None, sloped)
         if found.gradient is None:
             return found
         try:

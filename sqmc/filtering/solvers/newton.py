@@ -121,6 +121,8 @@ class NewtonTwist(Solver):
         if start := problem.expansion:
             fit = attempt(refit, problem.program, problem.y, start, self.smooth_aim)
         if not (isinstance(fit, NewtonFit) and fit.refined.settled):
+            if start and problem.goal is Goal.GRADIENT:  # A shorter step costs far less.
+                return Declined()
             program = problem.widely_placed(None)[0]
             fit = approximate_newton(program, problem.y, self.smooth_aim)
         if fit is None or fit.refined.edged:

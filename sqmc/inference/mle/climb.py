@@ -192,7 +192,7 @@ class Climb:
                         (value(at), at) for at in start + np.outer([size, 2 * size], direction)
                     ]
             highest = max((end for end, _ in ends), default=height)
-            if not highest > height + 1:
+            if not highest > height + _FAR_OFF * y.size:
                 break
             # A scale that is left behind lies on a plateau, so the first end that will do is taken.
             least = max(highest - y.size, (highest + height) / 2)
@@ -227,7 +227,9 @@ class Climb:
                     raise _ArrivedError
                 if np.abs(root @ step / self._reach).max() > _LONGEST_STEP:
                     return math.inf, step
-                higher, other = self.surface.slope(point := start + root @ offset, follow=True)
+                higher, other = self.surface.slope(
+                    point := start + root @ offset, True, insist=False
+                )
                 # An approximation's values and slopes disagree a little, and the slopes decide.
                 gain, by_slopes = higher - value, float((gradient + other) @ root @ step) / 2
                 if not self.surface.exact and max(abs(gain), abs(by_slopes)) < _SMALL_GAIN:

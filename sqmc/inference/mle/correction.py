@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from sqmc.arguments import FloatArray
-from sqmc.filtering.twisting.gaussian import offset_size
 from sqmc.inference.mle.climb import Climb
 from sqmc.inference.mle.climbers import PLACE_ERROR, Curvature, imprecise, pooled_error
 from sqmc.inference.mle.surface import Correction
@@ -36,7 +35,7 @@ _USUAL_BEND = 0.4
 #: second, the approximation is no guide.
 _LARGE_BEND, _POOR_BEND = 0.15, 0.75
 #: A bend is believed if it is this many times its error.
-_CLEAR_BEND = 2.0
+_CLEAR_BEND = 3.0
 #: The gap is extrapolated to this many standard errors, which is past the end of an interval.
 _TRUSTED = 3.0
 
@@ -95,8 +94,8 @@ class Corrector:
             self._anchor = point
         if self.anchored.exact:
             return _no_gap(axes)
-        is_line = offset_size(self.anchored.estimator.program.structure) == 1
-        is_line &= axes.shape[1] <= _FEW_AXES and not self.anchored.piloted
+        dimension = self.anchored.estimator.program.structure.dimension
+        is_line = dimension == 1 and axes.shape[1] <= _FEW_AXES
         runs = ScoreRuns(self.anchored, point, axes, order=2, traced=not is_line)
         n_runs = max(_N_REPEATS // axes.shape[1], _FEWEST_RUNS) // (1 if runs.scorer else 2)
         work = work_of(self.anchored.estimator) * runs.cost
@@ -116,7 +115,8 @@ class Corrector:
                     return _no_gap(axes)._replace(slope=score - slope @ axes, error=error)
                 slopes, curvatures = surface.differences_along(point, axes * runs.lengths)
                 bends = runs.bends.mean(axis=0) - curvatures / runs.lengths**2
-                is_clear = np.abs(bends) > _CLEAR_BEND * pooled_error(runs.bends)
+                noise = pooled_error(runs.bends * runs.lengths**2) / runs.lengths**2
+                is_clear = np.abs(bends) > _CLEAR_BEND * noise
                 return _Gap(score - slopes / runs.lengths, error, np.diag(bends * is_clear))
             if factor > 3 and self.n_particles < largest:  # Larger runs gain more than more runs.
                 self.n_particles = min(self.n_particles * 2 ** int(math.log2(factor)), largest)

@@ -53,10 +53,12 @@ class Surface:
     def __post_init__(self) -> None:
         self._differences = Differences(self.objective.space, self.objective.coordinate_groups())
 
-    def _evaluate(self, point: FloatArray, sloped: bool, follow: bool) -> tuple[Any, Any]:
+    def _evaluate(
+        self, point: FloatArray, sloped: bool, follow: bool, insist: bool = True
+    ) -> tuple[Any, Any]:
         """Return each unit's value, and any gradient of their sum."""
         self.clock.count(1)
-        found = self.objective.smoothed(point, sloped)
+        found = self.objective.smoothed(point, sloped, insist)
         if np.isfinite(found.logliks).all() and follow:
             self.objective = dataclasses.replace(self.objective, anchor=found.anchor)
             self.exact = found.exact
@@ -77,12 +79,14 @@ class Surface:
             total += self.correction(point)[0] if self.correction else 0.0
         return float(total) if math.isfinite(total) else -math.inf
 
-    def slope(self, point: FloatArray, follow: bool = False) -> tuple[float, FloatArray]:
+    def slope(
+        self, point: FloatArray, follow: bool = False, insist: bool = True
+    ) -> tuple[float, FloatArray]:
         """Return the value and the gradient, (p,). With ``follow``, the anchor moves there."""
         impossible = -math.inf, np.zeros(len(point))
         if not math.isfinite(prior := self._prior(point)):
             return impossible
-        logliks, gradient = self._evaluate(point, True, follow)
+        logliks, gradient = self._evaluate(point, True, follow, insist)
         if not math.isfinite(value := prior + logliks.sum()):
             return impossible
         self._has_gradient = gradient is not None
