@@ -30,6 +30,9 @@ _CELLS, _FLOOR = 16, -25.0
 #: A spine is kept if weighing it by draws from all that went before would have this mean square.
 _UNCOVERED = 2.0
 _MOST_SPINES, _N_TRIALS = 6, 512
+#: Past this many parameters, widths are costly to measure and each law takes many draws to fit. So
+#: the first walks leave the widths alone, and fewer spines are kept.
+_FEW_PARAMETERS = 8
 
 
 class _Knot(NamedTuple):
@@ -128,7 +131,12 @@ def _log_mass_ahead(terrain: Terrain, knot: _Knot, coordinate: int, step: float)
 
 
 def _walk(
-    terrain: Terrain, first: _Knot, coordinate: int, tangent: FloatArray, step: float
+    terrain: Terrain,
+    first: _Knot,
+    coordinate: int,
+    tangent: FloatArray,
+    step: float,
+    measures: bool,
 ) -> list[_Knot]:
     """Return the knots on one side of the first. ``tangent`` is the profile's slope there."""
     knots, log_mass, trend, n_halvings = [first], first.log_marginal + math.log(abs(step)), 0.0, 0
@@ -147,7 +155,7 @@ def _walk(
         if summit.height == -math.inf:
             break
         matters = last.log_marginal + change + math.log(abs(step)) > log_mass - _NEGLIGIBLE
-        root = terrain.measured(summit, last.root) if matters else last.root
+        root = terrain.measured(summit, last.root) if matters and measures else last.root
         knots.append(_Knot(summit.point, root, summit.height + _log_volume(root, coordinate)))
         log_mass = np.logaddexp(log_mass, knots[-1].log_marginal + math.log(abs(step)))
         if _log_mass_ahead(terrain, knots[-1], coordinate, step) < log_mass - _NEGLIGIBLE:
@@ -157,7 +165,9 @@ def _walk(
     return knots[1:]
 
 
-def _spine(terrain: Terrain, mode: Mode, height: float, coordinate: int) -> Spine | None:
+def _spine(
+    terrain: Terrain, mode: Mode, height: float, coordinate: int, measures: bool
+) -> Spine | None:
     # Turn the root until only its first column moves this coordinate.
     root = mode.root @ np.linalg.qr(mode.root[coordinate, :, None], "complete").Q
     sd, others = abs(root[coordinate, 0]), root[:, 1:].copy()
@@ -165,7 +175,9 @@ def _spine(terrain: Terrain, mode: Mode, height: float, coordinate: int) -> Spin
     first = _Knot(mode.point, others, height + _log_volume(others, coordinate))
     step = min(2 * sd, terrain.prior.space.reach(mode.point)[coordinate])
     tangent = root[:, 0] / root[coordinate, 0]
-    below, above = (_walk(terrain, first, coordinate, tangent, one) for one in (-step, step))
+    below, above = (
+        _walk(terrain, first, coordinate, tangent, one, measures) for one in (-step, step)
+    )
     knots = [*reversed(below), first, *above]
     return Spine.through(coordinate, knots) if len(knots) > 2 else None
 
@@ -194,10 +206,11 @@ def _needed(mode: Mode, spines: list[Spine]) -> list[Spine]:
         logs += _log_density(spine, points, one) - np.logaddexp.reduce(logs)
         trials[spine] = points, logs, _log_density(mode, points, widths)
     kept: list[Spine] = []
-    while trials and len(kept) < _MOST_SPINES:
+    crowding = max(size / _FEW_PARAMETERS, 1.0)
+    while trials and len(kept) < _MOST_SPINES / crowding:
         needs = {key: np.logaddexp.reduce(logs - seen) for key, (_, logs, seen) in trials.items()}
         boldest = max(needs, key=needs.__getitem__)
-        if not needs[boldest] > math.log(_UNCOVERED):
+        if not needs[boldest] > crowding**2 * math.log(_UNCOVERED):
             break
         kept.append(boldest)
         del trials[boldest]
@@ -215,6 +228,12 @@ def spines_of(terrain: Terrain, mode: Mode) -> list[Spine]:
     (height,) = terrain.heights(mode.point[None])
     if height == -math.inf:
         return []
-    walked = np.flatnonzero(terrain.prior.bounded | terrain.has_gradient)
-    spines = [_spine(terrain, mode, height, coordinate) for coordinate in walked.tolist()]
-    return _needed(mode, [spine for spine in spines if spine is not None])
+
+    def walk(coordinates: list[int], measures: bool) -> list[Spine]:
+        found = [_spine(terrain, mode, height, one, measures) for one in coordinates]
+        return [spine for spine in found if spine is not None]
+
+    few = len(mode.point) <= _FEW_PARAMETERS
+    walked = np.flatnonzero(terrain.prior.bounded | terrain.has_gradient).tolist()
+    spines = _needed(mode, walk(walked, measures=few))
+    return spines if few else walk([spine.coordinate for spine in spines], measures=True)

@@ -127,7 +127,7 @@ class Terrain:
     def climb(self, point: FloatArray, root: FloatArray, most_steps: int) -> Summit:
         """Go uphill by the BFGS method. SciPy's would not take noise, or places with no value."""
         height, slope = self._height_and_slope(point, root)
-        inverse, reach = np.eye(len(slope)), _FIRST_REACH
+        inverse, reach, n_failures = np.eye(len(slope)), _FIRST_REACH, 0
         for _ in range(most_steps if height > -math.inf else 0):
             step = inverse @ slope
             if not slope @ step / 2 > (_GAIN if self.smooth else _NOISY_GAIN):
@@ -141,7 +141,9 @@ class Terrain:
                     (higher,) = self.heights(trial[None])
                 if higher > height:
                     break
-                step /= 2
+                step, n_failures = step / 2, n_failures + (higher == -math.inf)
+                if n_failures > _MOST_HALVINGS:  # An approximation takes longest where it fails.
+                    return Summit(point, height, False)
             else:
                 break
             if not self.has_gradient:

@@ -146,9 +146,12 @@ class Mixture(NamedTuple):
         flows, tempered = [], False
         for k in kept:
             weights, power = _tempered(terms[k] - log_sampled, log_weights[k], self.size)
-            own, log_jacobians = _straightened(self.spines[k], points)
+            near = np.maximum(weights, normalised(terms[k] - log_sampled)) > _NEGLIGIBLE**2
+            own, log_jacobians = _straightened(self.spines[k], points[near])
             flows.append(
-                _fitted_flow(self.flows[k], own, weights, log_sampled - log_jacobians, bounded)
+                _fitted_flow(
+                    self.flows[k], own, weights[near], log_sampled[near] - log_jacobians, bounded
+                )
             )
             tempered |= power < 1 and masses[k] > _LEAST_SHARE
         return Mixture.of(flows, masses[kept], [self.spines[k] for k in kept]), bool(tempered)

@@ -17,7 +17,7 @@ from sqmc.arguments import FloatArray
 from sqmc.errors import ModelError
 from sqmc.inference.bayes.modes import Mode, climb
 from sqmc.inference.bayes.problem import Inference
-from sqmc.inference.bayes.terrain import Terrain
+from sqmc.inference.bayes.terrain import Terrain, guarded
 from sqmc.inference.objective import ImpossibleStartError, Objective
 from sqmc.inference.panels.estimator import checked_estimator
 from sqmc.kernels.random_bits import derive_seed
@@ -28,6 +28,8 @@ _SCAN_STEPS = 3 * 2.0 ** np.arange(7)
 _N_LEVELS, _N_PRIOR_DRAWS = 16, 48
 #: How many times as many each survey has.
 _FINENESS = (1, 4, 16, 64)
+#: An approximation is tried at this many draws from the prior.
+_N_PROBES = 6
 #: A log or a logit that moves further than this has left any plausible range.
 _LONGEST_SCAN = 8.0
 #: A parameter whose prior gives no draws is scattered by this many standard deviations.
@@ -68,7 +70,7 @@ def _is_apart(terrain: Terrain, point: FloatArray, modes: list[Mode], least_dip:
         own, top = terrain.heights(np.array([point, mode.point]))
         if own > top + least_dip:
             continue
-        if mode.distances(point[None])[0] < _NEAR:
+        if own == -math.inf or mode.distances(point[None])[0] < _NEAR:
             return False
         line = np.r_[own, terrain.heights(point + np.outer(_ALONG, mode.point - point)), top]
         rims = np.minimum(np.maximum.accumulate(line), np.maximum.accumulate(line[::-1])[::-1])
@@ -106,14 +108,26 @@ def _images(point: FloatArray) -> FloatArray:
     return np.array(images)
 
 
-def _prior_peaks(terrain: Terrain, mode: Mode, count: int) -> FloatArray:
-    """Return those of some draws from the prior that are higher than their neighbours, as rows."""
+def _prior_draws(terrain: Terrain, mode: Mode, count: int) -> FloatArray:
     generator = np.random.default_rng(derive_seed(terrain.seed, count))
     prior, shape = terrain.prior, (count, len(mode.point))
     drawn = prior.quantiles(generator.random(shape))
     widths = np.minimum(_SCATTER * np.linalg.norm(mode.root, axis=1), prior.space.reach(mode.point))
-    scattered = mode.point + widths * generator.standard_normal(shape)
-    points = np.where(np.isfinite(drawn), drawn, scattered)
+    return np.where(
+        np.isfinite(drawn), drawn, mode.point + widths * generator.standard_normal(shape)
+    )
+
+
+def _is_local(terrain: Terrain, mode: Mode) -> bool:
+    """Whether an approximation fails over much of the prior. It is slow to, and shows nothing."""
+    points = _prior_draws(terrain, mode, _N_PROBES)
+    n_failed = sum(math.isnan(guarded(terrain.objective.approximation, one) or 0) for one in points)
+    return 2 * n_failed >= _N_PROBES
+
+
+def _prior_peaks(terrain: Terrain, mode: Mode, count: int) -> FloatArray:
+    """Return those of some draws from the prior that are higher than their neighbours, as rows."""
+    points = _prior_draws(terrain, mode, count)
     heights = terrain.heights(points)
     ranks = points.argsort(axis=0).argsort(axis=0)
     _, neighbours = KDTree(ranks).query(ranks, 1 + _N_NEIGHBOURS)
@@ -124,9 +138,14 @@ class _Scout:
     """Keeps the peaks that have been found, whether they matter or not."""
 
     def __init__(
-        self, terrain: Terrain, search: Callable[[FloatArray, int], Mode], first: Mode
+        self,
+        terrain: Terrain,
+        lookout: Terrain,
+        search: Callable[[FloatArray, int], Mode],
+        first: Mode,
     ) -> None:
-        self.terrain = terrain
+        #: Candidates are found and ranked on the second, and tested and climbed on the first.
+        self.terrain, self.lookout = terrain, lookout
         self.peaks = [first]
         self._search = search
         self._least_dip = _least_dip(terrain, first.point)
@@ -165,8 +184,8 @@ class _Scout:
         terrain = self.terrain
         candidates = np.unique(candidates, axis=0)
         far = np.all([peak.distances(candidates) > _NEAR for peak in self.modes], axis=0)
-        heights = terrain.heights(np.vstack([self.modes[0].point, candidates[far]]))
-        floor = -math.inf if terrain.smooth else heights[0] - _PROMISING
+        heights = self.lookout.heights(np.vstack([self.modes[0].point, candidates[far]]))
+        floor = -math.inf if self.lookout.smooth else heights[0] - _PROMISING
         order = [i for i in np.argsort(-heights[1:], kind="stable") if heights[1 + i] > floor]
         n_tests = n_searches = 0
         for rank, start in enumerate(candidates[far][order]):
@@ -183,8 +202,8 @@ class _Scout:
 
     def survey(self, fineness: int) -> None:
         """Try draws from the prior, and then look out from each mode, the heaviest first."""
-        n_restarts = _N_RESTARTS if self.terrain.smooth else 0
-        self._try(_prior_peaks(self.terrain, self.modes[0], fineness * _N_PRIOR_DRAWS), n_restarts)
+        n_restarts = _N_RESTARTS if self.lookout.smooth else 0
+        self._try(_prior_peaks(self.lookout, self.modes[0], fineness * _N_PRIOR_DRAWS), n_restarts)
         visited: list[Mode] = []
         # Each visit can find a higher mode, so their number needs a limit of its own.
         while len(visited) < 2 * _MAX_MODES and not self.is_full:
@@ -193,7 +212,7 @@ class _Scout:
                 return
             self._try(_images(left[0].point))
             n_levels = _N_LEVELS * (1 if visited else fineness)
-            self._try(_scan_peaks(self.terrain, left[0], n_levels))
+            self._try(_scan_peaks(self.lookout, left[0], n_levels))
             visited.append(left[0])
 
 
@@ -205,11 +224,14 @@ def all_modes(
     ``objective`` is anchored at the first mode.
     """
     prior, execution, estimator = problem.prior, problem.execution, objective.estimator
-    if (terrain := problem.smooth_near(first.point)) is None:
+    terrain = lookout = problem.smooth_near(first.point)
+    if lookout is None or (not objective.exact and _is_local(lookout, first)):
         plain = checked_estimator(problem.model, estimator.y, 1, estimator.method, "bootstrap")
-        terrain = Terrain(Objective(plain, prior.space), prior, execution, seed, _ROUGH_PARTICLES)
+        size = _ROUGH_PARTICLES // (4 if terrain else 1)  # The approximation checks what they find.
+        lookout = Terrain(Objective(plain, prior.space), prior, execution, seed, size)
     scout = _Scout(
-        dataclasses.replace(terrain, seed=seed),
+        dataclasses.replace(terrain or lookout, seed=seed),
+        dataclasses.replace(lookout, seed=seed),
         lambda start, own: climb(objective, prior, start, n_particles, own, execution),
         first,
     )
