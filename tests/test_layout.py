@@ -3,6 +3,7 @@
 import ast
 import graphlib
 import importlib.util
+import tomllib
 from pathlib import Path
 from types import ModuleType
 
@@ -86,3 +87,9 @@ def test_no_module_imports_a_later_one():
 
 def test_no_modules_import_each_other():
     graphlib.TopologicalSorter(GRAPH).prepare()  # Raises an error that lists any cycle.
+
+
+def test_a_wheel_has_every_package():
+    settings = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text("utf-8"))
+    packages = {name for name, path in FILES.items() if path.stem == "__init__"}
+    assert packages - set(settings["tool"]["setuptools"]["packages"]) == set()
