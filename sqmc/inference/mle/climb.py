@@ -31,6 +31,8 @@ _NEAR, _CLOSE, _AT_TOP = 0.2, 0.05, 0.01
 _STALE = 0.2
 #: The curvature is measured over this many standard errors, for an exact function and otherwise.
 _EXACT_PROBE, _PROBE = 0.01, 0.1
+#: Over this step in a log or a logit, the curvature may change by about twice as much.
+_LOCAL = 0.04
 #: Axes fit the curvature if it would change them by less than this factor.
 _FITTING = 4.0
 #: Slopes that are less symmetric than the first figure are measured on both sides. Past the second,
@@ -46,6 +48,8 @@ _WIDEST = 1e15
 _STRIDE, _MOST_STRIDES, _PLATEAU_GAIN = 1.5, 28, 0.005
 #: Scales that are far off have a slope of at least this much for each observed value.
 _FAR_OFF = 0.2
+#: No more scales than this are tried alone.
+_MOST_SCALES = 8
 #: Over a step that changes it by less than this, a function is nearly quadratic.
 _SMALL_GAIN = 0.5
 #: Limits on rounds: in all, and those that find a curved ridge.
@@ -146,12 +150,12 @@ class Climb:
         sides = np.zeros((2, *self.root.shape))
         self.surface.clock.expect(3 * self.root.shape[1] + 8)
         for j, axis in enumerate(self.root.T):
-            found = []
+            found, is_long = [], self._probe * np.abs(axis / self._reach).max() > _LOCAL
             for step in self._probe * np.array([1, -1, 1e-2, -1e-2, 1e-4, -1e-4]):
                 value, other = self.surface.slope(self.point + step * axis)
                 found += [(gradient - other) / step] * (value > -math.inf)
                 blocked |= value == -math.inf
-                if found and (step < 0 or not both_sides):
+                if found and (step < 0 or not (both_sides or is_long)):
                     break
             sides[:, :, j] = found or 0.0
         slopes, one_sided = sides.mean(axis=0), self.root.T @ sides[0]
@@ -169,16 +173,42 @@ class Climb:
         return _Measured(fits, float(np.abs(one_sided - one_sided.T).max()), blocked)
 
     def _rescale(self) -> None:
-        """Move all the scales together while that helps, for data in other units than theirs."""
-        space, (value, gradient) = self.objective.space, self.slope()
-        direction = space.scale_direction * self.root.any(axis=1)
-        slope, start = gradient @ direction, self.point
-        n_values = np.count_nonzero(~np.isnan(all_rows(self.objective.estimator.y)))
-        step = 2 * np.sign(slope) * direction * (abs(slope) > _FAR_OFF * n_values)
-        while step.any() and (higher := self.surface.value(self.point + step)) > value + 1:
-            self.point, value = self.point + step, higher
+        """Move the scales to the data's units: all together, or else one alone."""
+        space, start = self.objective.space, self.point
+        scales = space.scale_direction * self.root.any(axis=1)
+        directions = np.array([scales, *np.diag(scales)[scales > 0][:_MOST_SCALES]])
+        y = all_rows(self.objective.estimator.y)
+        y, value = y[~np.isnan(y)], self.surface.value
+        size = math.log(np.abs(y).mean() or 1.0)
+        for _ in directions:
+            (height, gradient), ends = self.slope(), []
+            for direction, slope in zip(directions, directions @ gradient, strict=True):
+                if abs(slope) > _FAR_OFF * y.size:
+                    stride = _STRIDE * np.sign(slope) * direction
+                    ends.append(self._walk(height, stride, -_SMALL_GAIN))
+                elif height == -math.inf and abs(size) > _LONGEST_STEP:
+                    # With no slope to go by, try the data's size as a scale and as a variance.
+                    ends += [
+                        (value(at), at) for at in start + np.outer([size, 2 * size], direction)
+                    ]
+            highest = max((end for end, _ in ends), default=height)
+            if not highest > height + 1:
+                break
+            # A scale that is left behind lies on a plateau, so the first end that will do is taken.
+            least = max(highest - y.size, (highest + height) / 2)
+            self.point = next(point for end, point in ends if end >= least)
         if self.point is not start:
             self.root = np.diag(space.first_steps(self.point)) * self.root.any(axis=0)
+
+    def _walk(self, value: float, stride: FloatArray, fall: float) -> tuple[float, FloatArray]:
+        """Stride from the point, which has this value, until a fall. Return the highest seen."""
+        highest = value, self.point
+        for count in range(1, _MOST_STRIDES):
+            value = self.surface.value(point := self.point + count * stride)
+            if value < highest[0] - fall:
+                break
+            highest = (value, point) if value > highest[0] else highest
+        return highest
 
     def _iterate(self, distance: float) -> bool:
         """Take quasi-Newton steps. Return whether the top seems to be within this distance."""
@@ -223,10 +253,10 @@ class Climb:
         return arrived
 
     def approach(self, closely: bool = False) -> bool:
+        if self.root.size and not self.has_curvature:
+            self._rescale()
         if not self.root.size or self.slope()[0] == -math.inf:
             return not self.root.size
-        if not self.has_curvature:
-            self._rescale()
         for count in range(_MAX_ROUNDS):
             if count or not self.has_curvature:
                 self._measure()
@@ -238,15 +268,10 @@ class Climb:
     def _escapes(self, directions: FloatArray) -> bool:
         """Look far along flat or convex directions, and move to any point that is higher."""
         centre = self.slope()[0]
-        best, highest = self.point, centre + _PLATEAU_GAIN
-        for direction in (*directions.T, *-directions.T):
-            for count in range(1, _MOST_STRIDES):
-                value = self.surface.value(point := self.point + count * direction)
-                best, highest = (point, value) if value > highest else (best, highest)
-                if value < highest - 1:
-                    break
-        self.point, moved = best, best is not self.point
-        return moved
+        ends = [self._walk(centre, stride, 1.0) for stride in (*directions.T, *-directions.T)]
+        highest, point = max(ends, key=lambda end: end[0])
+        self.point = point if highest > centre + _PLATEAU_GAIN else self.point
+        return highest > centre + _PLATEAU_GAIN
 
     def _settle(self) -> float:
         """Take Newton's steps by the gradient alone. Return how far they went, if not too far."""
@@ -271,7 +296,7 @@ class Climb:
         for _ in range(_MAX_ROUNDS if self.slope()[0] > -math.inf else 0):
             if not self.surface.exact:  # Further passes bring the centre to rest.
                 self._here = None
-            found, value = self._measure(both_sides), self.slope()[0]
+            found, value, centre = self._measure(both_sides), self.slope()[0], self.point
             reason, distance = BLOCKED if found.blocked else UNFINISHED, self._settle()
             if distance == math.inf:
                 arrived = self._iterate(_CLOSE)
@@ -281,6 +306,7 @@ class Climb:
             n_curved += found.asymmetry > _CURVED and not found.blocked
             # The asymmetry shows how fast the curvature changes from place to place.
             is_sound = found.fits and found.asymmetry * distance < _SKEWED * self._probe
+            is_sound &= np.abs((self.point - centre) / self._reach).max() < min(_LOCAL, self._probe)
             if found.asymmetry > _SKEWED and not both_sides:
                 both_sides, is_sound = True, False
             if not (is_sound or n_curved > _MOST_CURVED):

@@ -17,6 +17,7 @@ from sqmc.filtering.solvers.plans import EXACT_FILTERS
 from sqmc.inference.derived import Derived, Sampling
 from sqmc.inference.loglik import LikelihoodEstimate
 from sqmc.inference.mle.profiles import FitState, Profile, trace_profile
+from sqmc.inference.mle.sandwich import sandwich_covariance
 from sqmc.inference.space import Space
 from sqmc.inference.transforms import Interval
 from sqmc.plots.profiles import MAX_ESTIMATES, Region, plot_estimates
@@ -141,6 +142,23 @@ class FitResult(Stored):
         return self._sampling().delta_method(
             lambda params: f(Parameters(params, others)), level, self.warnings
         )
+
+    def sandwich(self, *, n_particles: int = 4096) -> "FitResult":
+        """Return the same fit with sandwich standard errors, and intervals made from them.
+
+        They stay valid where the laws have the wrong shape, as when the data have heavier tails
+        than the model's, provided that the steps' scores are uncorrelated.
+
+        Parameters
+        ----------
+        n_particles : int, default 4096
+            For the filters that give each step's score, where there is no exact one.
+        """
+        if not np.isfinite(self.covariance).any():
+            raise ValueError("This fit has no standard errors, so it has no sandwich ones either.")
+        covariance = sandwich_covariance(self._fit_state, self.covariance, n_particles)
+        errors = self._sampling().space.by_parameter(np.sqrt(np.diag(covariance)))
+        return dataclasses.replace(self, covariance=covariance, stderr=errors)
 
     @property
     def draws(self) -> dict[str, FloatArray]:
