@@ -82,6 +82,8 @@ def _backtest(group: Any) -> None:
     text = "fit to what was known at the first forecast, and again after this many steps"
     flags.add_count(group, "--refit-every", None, text)
     _free(group)
+    text = "stop each fit at its best point after this long (default 900)"
+    group.add_argument("--max-seconds", type=flags.positive, metavar="X", help=text)
     text = "compare the scores with those in another model's backtest --json"
     group.add_argument("--against", metavar="FILE", help=text)
     flags.add_count(group, "-n --particles", 1024, "particles in the filter")
@@ -107,6 +109,8 @@ def _fit(group: Any) -> None:
     group.add_argument("--max-seconds", type=flags.positive, metavar="X", help=text)
     text = "the cap on the random numbers in one step of the search (default 2e9)"
     group.add_argument("--max-work", type=flags.positive, metavar="X", help=text)
+    text = "save the search's progress here; the same command continues it"
+    group.add_argument("--checkpoint", metavar="FILE", help=text)
     flags.add_level(group)
     flags.add_method(group)
     flags.add_proposal(group)

@@ -17,6 +17,7 @@ from sqmc.filtering.solvers.plans import EXACT_FILTERS
 from sqmc.inference.derived import Derived, Sampling
 from sqmc.inference.loglik import LikelihoodEstimate
 from sqmc.inference.mle.profiles import FitState, Profile, trace_profile
+from sqmc.inference.mle.sandwich import sandwich_covariance
 from sqmc.inference.space import Space
 from sqmc.inference.transforms import Interval
 from sqmc.plots.profiles import MAX_ESTIMATES, Region, plot_estimates
@@ -77,6 +78,8 @@ class FitResult(Stored):
         The confidence level of the intervals.
     n_particles : int
         The number of particles with which the search ended.
+    seed : int
+        Give it as ``rng`` to repeat the fit.
     warnings : tuple of str
         Reasons for distrust. Each was also raised as a ``ReliabilityWarning``.
     """
@@ -94,6 +97,7 @@ class FitResult(Stored):
     on_bound: dict[str, tuple[float, float]] = dataclasses.field(default_factory=dict)
     maxima: tuple[dict[str, Any], ...] = ()
     conditioned_on: str = ""
+    seed: int | None = None
     _fit_state: FitState
     #: What a table needs of the model: its name, and each entry's name with its unit's.
     _title: str = ""
@@ -138,6 +142,23 @@ class FitResult(Stored):
         return self._sampling().delta_method(
             lambda params: f(Parameters(params, others)), level, self.warnings
         )
+
+    def sandwich(self, *, n_particles: int = 4096) -> "FitResult":
+        """Return the same fit with sandwich standard errors, and intervals made from them.
+
+        They stay valid where the laws have the wrong shape, as when the data have heavier tails
+        than the model's, provided that the steps' scores are uncorrelated.
+
+        Parameters
+        ----------
+        n_particles : int, default 4096
+            For the filters that give each step's score, where there is no exact one.
+        """
+        if not np.isfinite(self.covariance).any():
+            raise ValueError("This fit has no standard errors, so it has no sandwich ones either.")
+        covariance = sandwich_covariance(self._fit_state, self.covariance, n_particles)
+        errors = self._sampling().space.by_parameter(np.sqrt(np.diag(covariance)))
+        return dataclasses.replace(self, covariance=covariance, stderr=errors)
 
     @property
     def draws(self) -> dict[str, FloatArray]:
@@ -272,6 +293,7 @@ class FitResult(Stored):
         precision = (
             "exact" if self.loglik.proposal in EXACT_FILTERS else f"Monte Carlo error {error}"
         )
+        precision = f"approximate, by blocks; {precision}" if self.loglik.approximate else precision
         caveat = f"Both are given {self.conditioned_on}: compare only fits that are given the same."
         return "\n".join(
             [
