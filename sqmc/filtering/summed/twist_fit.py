@@ -25,11 +25,19 @@ _SEED = 0x5E_77_1E
 _FEWEST_PATHS, _PATHS_A_TERM = 64, 6
 #: From a cold start the paths have this share of their spread, until their centre has settled.
 _NARROW = 0.25
-_MOST_PASSES = 60
+#: A proposal is near rest once its change, in standard deviations, is less than the first of these,
+#: and is of some use below the second.
+NEAR, _USABLE = 0.25, 1.0
+_MOST_PASSES, _LEAST_SHARE = 40, 1e-3
+#: From there so many more passes may be made. Each draws on so many before it, and takes this share
+#: of its own step. They stop once the change is this share of the whole way from the start.
+_MOST_POLISHED, _MEMORY, _DAMPING, _SHRINKAGE = 24, 6, 0.5, 0.03
+#: Sites from other parameters are renewed so many times before a damped fit is made.
+_MOST_RENEWED = 3
 #: A pass is taken again with half the change if it lowers the bound by more than this.
 _SLACK = 1.0
 #: Weights are averaged over stretches of this many steps, so that none rests on a single path.
-_STRETCH = 32
+_STRETCH = 16
 
 
 class Sites(NamedTuple):
@@ -93,8 +101,13 @@ class Fitter:
         n_paths = max(_FEWEST_PATHS, 8 * math.ceil(_PATHS_A_TERM * n_terms / 8))
         self.normals = _normals(len(y), form.n_noise, n_paths)
 
-    def steering(self, sites: Sites) -> Steering | None:
-        """Return the twist that some sites give at these parameters, and track its centre."""
+    def suits(self, sites: Sites) -> bool:
+        """Whether some sites have this fit's shapes, as those of a vanishing noise may not."""
+        return sites.noise.shape == self.normals.shape[:2]
+
+    def steering(self, sites: Sites) -> tuple[Steering, Sites] | None:
+        """Return the twist that some sites give here, and the same sites about its own centre."""
+        sites = sites._replace(forms=sites.forms.copy())
         (n_steps, r), n, m = sites.noise.shape, len(self.form.sampled), self.form.size
         maps = np.empty((n_steps, 2 * n + 1, r + n + 1))
         if not passes.linearise(self.bank, sites.centre, sites.noise, sites.spread, self.y, maps):
@@ -104,9 +117,8 @@ class Fitter:
         twist = Steering(sites.centre, *arrays)
         work = np.zeros((6, *[2 * n + r + 1] * 2))
         passes.recurse(sites.forms, maps, sites.noise, sites.tilt, twist, work)
-        return (
-            twist if follow_centre(self.lone, twist, self.track, np.zeros((r, 1)), self.y) else None
-        )
+        is_legal = follow_centre(self.lone, twist, self.track, np.zeros((r, 1)), self.y)
+        return (twist, self._moved(sites)) if is_legal else None
 
     def _moved(self, sites: Sites) -> Sites:
         """Return the same sites about the path that has just been tracked."""
@@ -121,10 +133,9 @@ class Fitter:
     def run(self, sites: Sites, width: float = 1.0) -> Fitted | None:
         """Make one pass, with paths that have a share of their spread."""
         check_stop()
-        sites = sites._replace(forms=sites.forms.copy())
-        if (twist := self.steering(sites)) is None:
+        if (steered := self.steering(sites)) is None:
             return None
-        sites, normals = self._moved(sites), width * self.normals
+        (twist, sites), normals = steered, self.normals if width == 1 else width * self.normals
         states = np.zeros((*sites.centre.shape, normals.shape[2]))
         gains, log_weights = np.empty((2, len(self.y), normals.shape[2]))
         if not passes.sample_paths(self.bank, twist, normals, self.y, states, gains, log_weights):
@@ -140,14 +151,15 @@ class Fitter:
         stretches = np.add.reduceat(log_weights, np.arange(0, len(self.y), _STRETCH))
         top = stretches.max(axis=1, keepdims=True)
         loglik = top.sum() + np.log(np.exp(stretches - top).mean(axis=1)).sum()
-        spread = (states - states[:, :, :1]).std(axis=2) / width
+        states -= sites.centre[:, :, None]
+        spread = np.sqrt(np.einsum("tjp,tjp->tj", states, states) / normals.shape[2]) / width
         return Fitted(twist, sites._replace(spread=spread), wanted, bound, float(loglik))
 
-    def settle(self, sites: Sites, tolerance: float, width: float = 1.0) -> Fitted | None:
-        """Make passes until the proposal stops changing. Return None if it does not."""
+    def _approach(self, sites: Sites, width: float) -> Fitted | None:
+        """Make damped passes until the proposal is near rest. Return None if it never is."""
         fitted, share, before = self.run(sites, width), 1.0, math.inf
         for _ in range(_MOST_PASSES):
-            if fitted is None:
+            if fitted is None or share < _LEAST_SHARE:
                 break
             own = fitted.sites
             forms = own.forms + share * (fitted.wanted - own.forms)
@@ -156,11 +168,58 @@ class Fitter:
                 share /= 4
                 continue
             change = distance(own, following.sites) / share
-            if change < tolerance:
+            if change < NEAR:
                 return following
             is_cycling = change > before and following.bound < fitted.bound + _SLACK
             fitted, before = following, change
             share = max(share / 2, 0.25) if is_cycling else min(1.5 * share, 1.0)
+        # Passes that go round in circles have still raised the bound, and any twist is valid.
+        return fitted if fitted and before < _USABLE else None
+
+    def _polish(self, fitted: Fitted, tolerance: float) -> Fitted:
+        """Go on to the fixed point, with Anderson's (1965) acceleration."""
+        origin, spread = fitted.sites.centre, fitted.sites.spread
+        units = np.column_stack([spread[:-1], spread[1:], np.ones(len(self.y))])
+        units = units[:, :, None] * units[:, None]
+        units[:, -1, -1] = 0.0
+        given = fitted.sites.forms + _DAMPING * (fitted.wanted - fitted.sites.forms)
+        results, errors = list[FloatArray](), list[FloatArray]()
+        for _ in range(_MOST_POLISHED):
+            own = fitted.sites
+            forms = _recentred(given, own.centre - origin)
+            following = self.run(own._replace(forms=forms, tilt=0 * own.tilt))
+            if following is None or following.bound < fitted.bound - _SLACK:
+                break
+            fitted, rise = following, abs(following.bound - fitted.bound)
+            if max(distance(own, fitted.sites), rise) < tolerance:
+                break
+            step = _recentred(fitted.wanted, origin - fitted.sites.centre) - given
+            results.append(given + _DAMPING * step)
+            errors.append((units * step).ravel())
+            del results[:-_MEMORY], errors[:-_MEMORY]
+            gram = np.inner(errors, errors)
+            shares = np.linalg.lstsq(gram, np.ones(len(gram)), 1e-12)[0]
+            given = np.tensordot(shares / shares.sum(), results, 1)
+        return fitted
+
+    def settle(self, sites: Sites, tolerance: float) -> Fitted | None:
+        """Make passes until the proposal stops changing. Return None if it never comes near."""
+        fitted = self._approach(sites, 1.0)
+        if fitted is None or tolerance >= NEAR:
+            return fitted
+        # A search needs the more digits the smaller its step, which shows in how far this has come.
+        tolerance = max(tolerance, _SHRINKAGE * min(distance(sites, fitted.sites), 1.0))
+        return self._polish(fitted, tolerance)
+
+    def renewed(self, sites: Sites) -> Steering | None:
+        """Return a twist from other parameters' sites, with a pass or two if it has moved far."""
+        for _ in range(_MOST_RENEWED):
+            steered = self.steering(sites)
+            if steered and distance(sites, steered[1]) < _USABLE:
+                return steered[0]
+            if (fitted := self.run(sites)) is None:
+                break
+            sites = fitted.sites._replace(forms=fitted.wanted)
         return None
 
     def from_cold(self, tolerance: float, tilt: float = 0.0) -> Fitted | None:
@@ -174,5 +233,6 @@ class Fitter:
         plain.gain[:, :, n], plain.root[:] = noise, np.eye(r)
         if not follow_centre(self.lone, plain, self.track, np.zeros((r, 1)), self.y):
             return None
-        narrow = self.settle(self._moved(sites), _NARROW, _NARROW)
-        return narrow and self.settle(narrow.sites, tolerance)
+        narrow = self._approach(self._moved(sites), _NARROW)
+        near = narrow and self._approach(narrow.sites, 1.0)
+        return near and (near if tolerance >= NEAR else self._polish(near, tolerance))

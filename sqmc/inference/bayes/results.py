@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from sqmc.arguments import FloatArray
-from sqmc.inference.bayes.pointwise import step_densities
+from sqmc.inference.pointwise import step_densities
 from sqmc.inference.space import entry_label
 from sqmc.statespace.model import Model
 from sqmc.statespace.panel import Panel, all_rows

@@ -1,4 +1,4 @@
-"""Each step's predictive log density, at each of a posterior's draws."""
+"""Each step's predictive log density, at each of several parameter values."""
 
 from collections.abc import Mapping
 
@@ -67,7 +67,7 @@ def step_densities(
         message = (
             f"The predictive densities of {doubtful.size:,} step(s), the first "
             f"{at_step(doubtful[0])}, rest on very few particles, and may be far too low. Raise "
-            "n_particles in to_arviz, or compare the models with sqmc.backtest."
+            "n_particles."
         )
         warn([message])
     return increments[places.ravel()].reshape(*shape, -1)
