@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from sqmc.compiler.calling import WIDTH, copy
 from sqmc.compiler.jit import inline, lean_kernel
-from sqmc.compiler.kernel_types import Indices, Matrix, Vector
+from sqmc.compiler.kernel_types import Indices, Key, Matrix, Vector
 from sqmc.filtering.step import ESS, INCREMENT
 from sqmc.filtering.summed.bank import Bank, gather, move, observe, packed, put
 from sqmc.filtering.summed.sampling import History
@@ -115,11 +115,12 @@ def _group(brood: Brood, n_sampled: int, n_children: int, most: int) -> int:
 
 @lean_kernel
 def _thin(
-    brood: Brood, members: Indices, n_places: int, uniform: float, kept: Indices, logs: Vector
+    brood: Brood, members: Indices, n_places: int, key: Key, kept: Indices, logs: Vector
 ) -> int:
     """Keep up to ``n_places`` children, with the same total weight. Return how many.
 
-    Those above a level are all kept. The rest are sampled systematically, and raised to it.
+    Those above a level are all kept. The rest duel in turn for the other places (Deville and Tillé,
+    1998), and the winners are raised to it. One uniform for all would leave runs far from normal.
     """
     weights, top = brood.weights, -math.inf
     for p in members:
@@ -135,13 +136,23 @@ def _thin(
         if count <= n_above or count >= n_places:
             break
         level, n_above = below / (n_places - count), count
-    n_kept, ahead, log_level = 0, uniform * level, top + np.log(level)
+    n_kept, waiting, chance, log_level = 0, members[0], 0.0, top + np.log(level)
     for p in members:
-        is_sure = weights[p] > level or members.size <= n_places
-        ahead -= 0.0 if is_sure else weights[p]
-        if (is_sure or ahead < 0.0) and n_kept < n_places:
-            kept[n_kept], logs[n_kept] = p, brood.log_weights[p] if is_sure else log_level
-            n_kept, ahead = n_kept + 1, ahead + (0.0 if is_sure else level)
+        if weights[p] > level or members.size <= n_places:
+            if n_kept < n_places:
+                kept[n_kept], logs[n_kept], n_kept = p, brood.log_weights[p], n_kept + 1
+        elif weights[p] > 0:
+            own, uniform = weights[p] / level, to_uniform(random_word(key, p))
+            chance += own
+            if chance < 1.0:
+                waiting = p if uniform * chance < own else waiting
+                continue
+            stays = uniform * (2.0 - chance) < 1.0 - own
+            if n_kept < n_places:
+                kept[n_kept], logs[n_kept], n_kept = waiting if stays else p, log_level, n_kept + 1
+            waiting, chance = p if stays else waiting, chance - 1.0
+    if chance > 0.5 and n_kept < n_places:  # It is 0 or 1, but for rounding.
+        kept[n_kept], logs[n_kept], n_kept = waiting, log_level, n_kept + 1
     return n_kept
 
 
@@ -181,8 +192,8 @@ def advance(
             share = (1 - _RESERVED) * share + _RESERVED / n_regimes
             n_places = min(1 + int(share * (size - n_regimes)), size - n_kept)
             n_places = members.size if brood.edges[n_regimes] <= size else n_places
-            uniform = to_uniform(random_word(random_word(seed, time), k))
-            n_kept += _thin(brood, members, n_places, uniform, kept[n_kept:], logs[n_kept:])
+            key = random_word(seed, time)
+            n_kept += _thin(brood, members, n_places, key, kept[n_kept:], logs[n_kept:])
         gather(bank, brood.particles, kept, cloud.particles[time & 1], n_kept)
         for p in range(size):
             logs[p] = logs[p] - log_total if p < n_kept else -math.inf
