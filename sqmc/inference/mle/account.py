@@ -37,6 +37,8 @@ def entry_covariance(
 
     It is J R R' J', for the entries' slopes J and the root R of the coordinates' covariance.
     """
+    from scipy import sparse
+
     if curvature.failure is not None and curvature.root.size:
         root = space.slopes(point) @ curvature.root
         return root @ root.T, [f"{curvature.failure} The standard errors are only approximate."]
@@ -44,7 +46,7 @@ def entry_covariance(
         unknown = np.full((len(point), len(point)), np.nan)
         return unknown, [f"{curvature.failure} No standard errors are given."]
     slopes = space.slopes(point)
-    root = slopes @ curvature.root
+    root = sparse.csr_array(slopes) @ curvature.root
     covariance = root @ root.T
     for bound in bounds:
         # Off the bound the others move with a held parameter, as they do along its profile.

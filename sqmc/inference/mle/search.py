@@ -11,7 +11,13 @@ from sqmc.arguments import FloatArray
 from sqmc.errors import ModelError
 from sqmc.filtering.replicates import log_mean
 from sqmc.inference.mle.account import unbounded_warnings
-from sqmc.inference.mle.bounds import WELL_DETERMINED, Bound, hold_bound, profile_from
+from sqmc.inference.mle.bounds import (
+    WELL_DETERMINED,
+    Bound,
+    hold_bound,
+    profile_from,
+    way_off_bounds,
+)
 from sqmc.inference.mle.climb import Climb
 from sqmc.inference.mle.climbers import UNFINISHED, Climber, Curvature, failure
 from sqmc.inference.mle.clock import Clock
@@ -21,6 +27,7 @@ from sqmc.inference.mle.noisy.state import State
 from sqmc.inference.mle.noisy.walk import Walk
 from sqmc.inference.mle.resuming import Progress
 from sqmc.inference.mle.surface import Surface
+from sqmc.inference.mle.unit_climb import MANY, UnitClimb
 from sqmc.inference.objective import Objective, ParallelObjective
 from sqmc.kernels.random_bits import derive_seed
 from sqmc.replication.running import Execution
@@ -29,7 +36,7 @@ from sqmc.wording import option
 #: Enough for a sampler, which only needs to start within its target, or to rank two points.
 _ROUGH_PARTICLES, _ROUGH_WORK, _RANKING_RUNS = 1024, 1e7, 4
 #: How often bounds may be taken up or released.
-_MAX_CHANGES = 5
+_MAX_CHANGES = 8
 #: Keeps the covariance along a ridge positive definite after rounding.
 _JITTER = 1e-12
 #: At an edge, an axis ends where the function has fallen by about this much.
@@ -55,7 +62,7 @@ class Search:
 
     def __init__(self, surface: Surface, effort: Effort, start: FloatArray, seed: int) -> None:
         self.surface, self.effort, self.start, self._seed = surface, effort, start, seed
-        self.climber: Climber = Climb(surface, start)
+        self.climber: Climber = self._smooth_climber(start)
         self.corrector = Corrector(effort, derive_seed(seed, 0))
         self.bounds: list[Bound] = []
         self.arrived, self._first_value = False, math.nan
@@ -79,10 +86,17 @@ class Search:
         climber = self.climber
         return isinstance(climber, NoisyClimber) and climber.has_curvature and not self._was_stopped
 
+    def _smooth_climber(self, point: FloatArray) -> Climber:
+        surface, groups = self.surface, self.surface.objective.coordinate_groups()
+        n_per_unit = sum(group.coordinates.size for group in groups if group.by_unit)
+        if n_per_unit > MANY and surface.log_prior is None:
+            return UnitClimb(surface, self.effort, point, self._seed)
+        return Climb(surface, point)
+
     def _restart(self, point: FloatArray, smooth: bool) -> None:
         self._seed, self.bounds, surface = derive_seed(self._seed, 1), [], self.surface
         if smooth:
-            self.climber = Climb(surface, point)
+            self.climber = self._smooth_climber(point)
         else:
             surface.correction = None
             self._go_by_particles(point, None)
@@ -113,17 +127,17 @@ class Search:
 
     def _climbs_smoothly(self) -> bool:
         """Approach by a smooth surface, and return False if there is none, or if it has failed."""
-        assert isinstance(self.climber, Climb)
-        self._first_value = self.climber.slope()[0]
-        if not self._first_value > -math.inf:
-            return False
+        if isinstance(self.climber, Climb):
+            self._first_value = self.climber.slope()[0]
         if isinstance(self.saved, np.ndarray):
-            self.climber = Climb(self.surface, self.saved)
+            self.climber = self._smooth_climber(self.saved)
         self.surface.clock.watcher = self.note
         try:
             self.arrived = self.climber.approach()
         finally:
             self.surface.clock.watcher = None
+        if not (self.arrived or self.surface.value(self.point) > -math.inf):
+            return False
         self.note(self.point)
         return self.arrived or not self.surface.has_failed or self._has_run_away()
 
@@ -165,6 +179,15 @@ class Search:
             self.climber.approach()
         return len(self.bounds) > count
 
+    def _leaves_bounds(self) -> bool:
+        """Start again from any higher point that the bounds have hidden."""
+        if not self.climber.smooth:
+            return False
+        if (higher := way_off_bounds(self.climber, self.bounds, self.start)) is not None:
+            self._restart(higher, smooth=True)
+            self.climber.approach()
+        return higher is not None
+
     def _release_bounds(self, cutoff: float) -> set[int]:
         """Give each bound its interval. If one does not stand, free them all, and return it."""
         for position, bound in enumerate(self.bounds):
@@ -188,19 +211,22 @@ class Search:
             is_weak = np.linalg.norm(self.climber.root, axis=1).max() > WELL_DETERMINED
             if curvature.failure is not None or self.climber.is_costly or not is_weak:
                 return curvature
-        inside: set[int] = set()
+        # A bound that has once been freed may be right after all, when the others have moved.
+        once, inside = set[int](), set(getattr(self.climber, "per_unit", ()))
         for _ in range(_MAX_CHANGES):
-            self._hold_bounds(inside, cutoff)
+            if self._hold_bounds(inside, cutoff) and self._leaves_bounds():
+                continue
             errors, curvature = np.linalg.norm(self.climber.root, axis=1), self._curvature()
             unclear = curvature.failure is not None or curvature.flat.size > 0
             # A coordinate that was tried with about the error that it still has is not tried again.
             tried = np.flatnonzero(np.linalg.norm(self.climber.root, axis=1) < 2 * errors)
             skipped = inside if unclear else inside | set(tried.tolist())
             if self._hold_bounds(skipped, cutoff, profiled=unclear and self.climber.smooth):
+                self._leaves_bounds()
                 continue
             if curvature.failure is not None or not (freed := self._release_bounds(cutoff)):
                 return curvature
-            inside |= freed
+            once, inside = once | freed, inside | (once & freed)
         return failure(self.point, UNFINISHED)
 
     def smooth_gain(self) -> tuple[float, float]:

@@ -48,22 +48,26 @@ class Surface:
     exact: bool = False
     #: Whether the approximation has failed at some point.
     has_failed: bool = False
+    _has_gradient: bool = False
 
     def __post_init__(self) -> None:
         self._differences = Differences(self.objective.space, self.objective.coordinate_groups())
 
-    def _evaluate(self, point: FloatArray, sloped: bool, follow: bool) -> tuple[Any, Any]:
+    def _evaluate(
+        self, point: FloatArray, sloped: bool, follow: bool, insist: bool = True
+    ) -> tuple[Any, Any]:
         """Return each unit's value, and any gradient of their sum."""
         self.clock.count(1)
-        found = self.objective.smoothed(point, sloped)
+        found = self.objective.smoothed(point, sloped, insist)
         if np.isfinite(found.logliks).all() and follow:
             self.objective = dataclasses.replace(self.objective, anchor=found.anchor)
             self.exact = found.exact
         self.has_failed |= bool(np.isnan(found.logliks).any())
         return found.logliks, found.gradient
 
-    def _terms(self, point: FloatArray) -> FloatArray:
-        return self._evaluate(point, False, False)[0]
+    def terms(self, point: FloatArray, follow: bool = False) -> FloatArray:
+        """Return each unit's value, with no prior or correction."""
+        return self._evaluate(point, follow, follow)[0]
 
     def _prior(self, point: FloatArray) -> float:
         return 0.0 if self.log_prior is None else self.log_prior(point)
@@ -71,21 +75,24 @@ class Surface:
     def value(self, point: FloatArray) -> float:
         """Return the value, which is -inf at an impossible point."""
         if (total := self._prior(point)) > -math.inf:
-            total += self._terms(point).sum()
+            total += self.terms(point).sum()
             total += self.correction(point)[0] if self.correction else 0.0
         return float(total) if math.isfinite(total) else -math.inf
 
-    def slope(self, point: FloatArray, follow: bool = False) -> tuple[float, FloatArray]:
+    def slope(
+        self, point: FloatArray, follow: bool = False, insist: bool = True
+    ) -> tuple[float, FloatArray]:
         """Return the value and the gradient, (p,). With ``follow``, the anchor moves there."""
         impossible = -math.inf, np.zeros(len(point))
         if not math.isfinite(prior := self._prior(point)):
             return impossible
-        logliks, gradient = self._evaluate(point, True, follow)
+        logliks, gradient = self._evaluate(point, True, follow, insist)
         if not math.isfinite(value := prior + logliks.sum()):
             return impossible
+        self._has_gradient = gradient is not None
         if gradient is None:
             step = EXACT_STEP if self.exact else _STEP
-            gradient = self._differences(self._terms, point, logliks, step)
+            gradient = self._differences(self.terms, point, logliks, step)
         if self.log_prior is not None:
             steps = _PRIOR_STEP * self.objective.space.first_steps(point)
             rises = [self.log_prior(point + step) - prior for step in np.diag(steps)]
@@ -94,3 +101,21 @@ class Surface:
             level, slope = self.correction(point)
             value, gradient = value + level, gradient + slope
         return (float(value), gradient) if np.isfinite(gradient).all() else impossible
+
+    def differences_along(
+        self, point: FloatArray, axes: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """Return the central differences along some axes, (p, k), and minus the second ones.
+
+        An approximation's slopes decide where a climb ends, and may disagree a little with its
+        values. So where there are slopes, these are their integrals, by Simpson's rule.
+        """
+        centre, gradient = self.slope(point)
+        if not self._has_gradient:
+            up, down = (np.array([self.value(point + a) for a in way]) for way in (axes.T, -axes.T))
+            return (up - down) / 2, 2 * centre - up - down
+        up, down = ends = np.empty((2, axes.shape[1]))
+        for side, j in np.ndindex(ends.shape):
+            value, slope = self.slope(point + (1 - 2 * side) * axes[:, j])
+            ends[side, j] = slope @ axes[:, j] if value > -math.inf else np.nan
+        return (up + 4 * gradient @ axes + down) / 6, (down - up) / 2
