@@ -25,6 +25,7 @@ from experiments import (
     benchmark_pmmh,
     benchmark_points,
     benchmark_posterior,
+    benchmark_summed,
     benchmark_twisting,
 )
 from experiments.harness import Experiment
@@ -47,6 +48,7 @@ TABLES = {
     benchmark_fit: {"fit": benchmark_fit.table, "harder-fits": benchmark_fit.harder_table},
     benchmark_backtest: {"backtest": benchmark_backtest.table},
     benchmark_linear: {"linear": benchmark_linear.table},
+    benchmark_summed: {"summed": benchmark_summed.table},
     benchmark_panels: {
         "panel-scaling": benchmark_panels.scaling_table,
         "panel-coverage": benchmark_panels.coverage_table,
