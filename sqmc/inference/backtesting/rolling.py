@@ -136,7 +136,8 @@ def backtest(
 ) -> BacktestResult:
     """Forecast each of ``y[start:]`` from the data ``horizon`` steps before it, and score that.
 
-    Linear Gaussian models are scored exactly. Covariates are taken as known in advance.
+    Linear Gaussian models are scored exactly, except that one which reads `past` is simulated
+    beyond a horizon of 1. Covariates are taken as known in advance.
 
     Parameters
     ----------
