@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 import sqmc
+from experiments.summed_casebook import Output
 from sqmc.statespace.stepping import component_names
 from sqmc.storage import Stored
 from tests.cases import SIGMAS, assert_mean_is
@@ -182,7 +183,7 @@ def test_a_checkpoint_continues(tmp_path):
     assert result.accepted[:, 20:].any(axis=1).all()
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, SECOND])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, SECOND])
 def test_a_stored_online_filter_goes_on_from_its_fourth_step(version):
     path = FIXTURES / f"online-filter-{version}.pickle"
     online = load("online", SECOND) if version == SECOND else pickle.loads(path.read_bytes())
@@ -193,6 +194,16 @@ def test_a_stored_online_filter_goes_on_from_its_fourth_step(version):
     assert_mean_is([run.loglik for run in fresh], exact.loglik)
     assert abs(online.loglik - exact.loglik) < 4 * np.std([run.loglik for run in fresh])
     assert abs(steps[-1].mean - exact.mean[-1]) < 4 * np.std([run.mean[-1] for run in fresh])
+
+
+def test_a_stored_online_filter_keeps_its_kalman_filters():
+    # So few steps have room for every path of regimes, so the numbers are exact.
+    online = pickle.loads((FIXTURES / "online-filter-4-summed.pickle").read_bytes())
+    y = [1.2, -0.8, 0.3, 1.5, 0.9, -1.1]
+    assert (online.n_steps, online.proposal) == (4, "summed")
+    last, exact = [online.update(value) for value in y[4:]][-1], sqmc.filter(Output(), y, rng=1)
+    assert last.loglik == pytest.approx(exact.loglik, abs=1e-9)
+    np.testing.assert_allclose([last.mean, last.var], [exact.mean[-1], exact.var[-1]], atol=1e-9)
 
 
 def test_a_later_format_of_online_filter_is_refused():
