@@ -75,7 +75,9 @@ class Tracker:
         if ess < _SURPRISING_SHARE * n_particles:
             self.wary_until = time + _AFTERMATH
         regular, wary = time % _STRIDES[0] == 0, time <= self.wary_until
-        if not (regular or wary):
+        # Where every outcome is tried the weights show no surprise, so every step is judged.
+        enumerated = isinstance(run, SummedRun) and bool(run.form.outcomes)
+        if not (regular or wary or enumerated):
             return False
         self.lineage = self.lineage.take(self.ancestors, axis=1)
         self.ancestors = np.arange(n_particles, dtype=np.uint32)
@@ -84,8 +86,8 @@ class Tracker:
             self.mean_square += (relative**2 - self.mean_square) / _MEMORY
         drifting = self.mean_square > _FOUND**2 or (wary and relative > _FOUND)
         was_lost, limit = self.lost, _FOUND if self.lost else _LOST
-        if isinstance(run, SummedRun) and run.form.outcomes:  # Every outcome has been tried.
-            self.lost = self.mean_square > limit**2
+        if enumerated:
+            self.lost = max(self.mean_square, relative**2) > limit**2
             return self.lost and not was_lost
         self.lost = self.mean_square > limit**2 or self._at_edge(run.cloud.weights, drifting)
         sampled = run.cloud.particles[time & 1, : run.settings.dimension]

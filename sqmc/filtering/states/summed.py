@@ -14,7 +14,7 @@ from sqmc.filtering.solvers.plans import Plan
 from sqmc.filtering.solvers.problem import Goal, Problem
 from sqmc.filtering.states.repair import Clouds, Filtered, Mask, Repair, Task, filtered_from
 from sqmc.filtering.step import ESS, INCREMENT, MOMENTS
-from sqmc.filtering.summed.run import SummedRun, Summing
+from sqmc.filtering.summed.run import SummedRun, Summing, form_of
 from sqmc.kernels.random_bits import derive_seed
 
 #: So many twisted runs may be tried, and then plain ones. Sizes are multiples of the first run's.
@@ -24,6 +24,9 @@ _MOST_TWISTED, _TWISTED_SIZE, _LARGER = 16, 2, (4, 16)
 _LEAST_SIZE, _N_TRIED, _EVEN_SHARE, _MOST_WORK = 8, 32, 0.7, 512
 #: The worst of many means is seldom this many standard errors off.
 _WORST = 4.0
+#: Small runs have no room for rare paths of regimes, and may all miss them. So their likelihood is
+#: compared with that of this many runs of at least this size, and may fall this far short in logs.
+_N_LARGE, _LARGE_SIZE, _NEGLIGIBLE = 8, 1024, 0.01
 
 
 def _new_run(task: Task, summing: Summing) -> SummedRun:
@@ -109,16 +112,37 @@ def _shares(logliks: FloatArray) -> FloatArray:
     return weights / weights.sum()
 
 
+def _log_mean(logliks: FloatArray) -> tuple[float, float]:
+    """Return the log of the mean likelihood, and its squared standard error."""
+    shares = _shares(logliks)
+    return logliks.max() - math.log(shares.size * shares.max()), shares.size * shares.var(ddof=1)
+
+
+def _shortfall(logliks: FloatArray, large: FloatArray | None) -> float:
+    """Return how far small runs' log-likelihood is below large ones', beyond what noise allows."""
+    if large is None:
+        return 0.0
+    (found, noise), (reference, own_noise) = _log_mean(logliks), _log_mean(large)
+    gap = reference - found - _WORST * math.sqrt(noise + own_noise)
+    return gap if gap > 0 else 0.0
+
+
 def summed_paths(chosen: Plan, n_particles: int, n_paths: int, seed: int) -> SummedPaths:
     """Draw paths given all the data.
 
     One run's ancestries soon merge, and a backward draw would cost a Kalman filter for each pair
     of particles. So each of many small runs gives one path, with its likelihood as the weight.
     """
-    size, n_runs = _LEAST_SIZE, max(n_paths, _N_TRIED)
+    size, n_runs, large = _LEAST_SIZE, max(n_paths, _N_TRIED), None
+    if form_of(chosen.program).outcomes:
+        seeds = (derive_seed(seed, -1 - i) for i in range(_N_LARGE))
+        large = np.array([chosen.run(max(n_particles, _LARGE_SIZE), own).loglik for own in seeds])
     while 2 * size * n_runs <= _MOST_WORK * max(n_particles, n_runs):
-        shares = _shares(_one_from_each(chosen, size, _N_TRIED, derive_seed(seed, size))[1])
-        if _EVEN_SHARE * _N_TRIED * (shares @ shares) < 1:
+        logliks = _one_from_each(chosen, size, _N_TRIED, derive_seed(seed, size))[1]
+        shares = _shares(logliks)
+        if _EVEN_SHARE * _N_TRIED * (shares @ shares) < 1 and (
+            _shortfall(logliks, large) < _NEGLIGIBLE
+        ):
             break
         size *= 2
     run, logliks, noises, step = _one_from_each(chosen, size, n_runs, seed)
@@ -129,4 +153,6 @@ def summed_paths(chosen: Plan, n_particles: int, n_paths: int, seed: int) -> Sum
     picked = np.searchsorted(shares.cumsum()[:-1], points, side="right")
     paths = run.completed([noises[i] for i in picked], chosen.y, derive_seed(seed, 1))
     error = _WORST * float(np.linalg.norm(np.bincount(picked))) / n_paths
-    return SummedPaths(paths, error, logliks.max() - math.log(n_runs * shares.max()))
+    # Leaving out a share m of a law moves its mean by up to sqrt(m / (1 - m)) standard deviations.
+    error = max(error, math.sqrt(math.expm1(min(_shortfall(logliks, large), 700.0))))
+    return SummedPaths(paths, error, _log_mean(logliks)[0])

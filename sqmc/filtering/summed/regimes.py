@@ -8,7 +8,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from sqmc.compiler.calling import WIDTH, copy
 from sqmc.compiler.jit import inline, lean_kernel
@@ -16,14 +15,14 @@ from sqmc.compiler.kernel_types import Indices, Key, Matrix, Vector
 from sqmc.filtering.step import ESS, INCREMENT
 from sqmc.filtering.summed.bank import Bank, gather, move, observe, packed, put
 from sqmc.filtering.summed.sampling import History
+from sqmc.filtering.summed.strata import Strata, alike, make_strata, stratify
 from sqmc.filtering.workspace import Cloud
 from sqmc.kernels.noise import to_uniform
 from sqmc.kernels.random_bits import random_word
 from sqmc.kernels.weights import normalise
 
-#: So many regimes are thinned apart. Any more go with the last.
-MOST_REGIMES = 32
-#: This share of the places is dealt equally, since later data may favour a regime that is rare now.
+#: This share of the places is dealt equally to the regimes, and as much again to the strata in
+#: the tails, since later data may favour what is rare now.
 _RESERVED = 0.125
 
 
@@ -37,19 +36,17 @@ class Brood(NamedTuple):
     log_weights: Vector
     weights: Vector
     parents: Indices
-    regimes: Indices
-    order: Indices
-    #: (MOST_REGIMES + 1,) each: a child in each regime, and where each begins in ``order``.
-    examples: Indices
-    edges: NDArray[np.int64]
+    strata: Strata
 
 
-def make_brood(outcomes: tuple[Matrix, Matrix], n_rows: int, n_particles: int) -> Brood:
+def make_brood(
+    outcomes: tuple[Matrix, Matrix], n_rows: int, n_linear: int, n_particles: int
+) -> Brood:
     """Allocate the children."""
     size = max(n_particles * outcomes[1].shape[1], outcomes[0].shape[1])
-    floats, places = np.zeros((2, size)), np.zeros((3, size), np.uint32)
-    marks = np.zeros(MOST_REGIMES + 1, np.uint32), np.zeros(MOST_REGIMES + 1, np.int64)
-    return Brood(outcomes, np.zeros((n_rows, size)), floats[0], floats[1], *places, *marks)  # type: ignore[call-arg]
+    logs, weights = np.zeros((2, size))
+    parents, strata = np.zeros(size, np.uint32), make_strata(size, n_linear)
+    return Brood(outcomes, np.zeros((n_rows, size)), logs, weights, parents, strata)
 
 
 @lean_kernel
@@ -80,37 +77,6 @@ def _breed(bank: Bank, brood: Brood, cloud: Cloud, time: int, y: Vector) -> int:
         put(bank, brood.particles, start, count)
         copy(bank.log_weights, brood.log_weights[start:], count)
     return n_parents
-
-
-@inline
-def _alike(left: Matrix, i: int, right: Matrix, j: int, n_rows: int) -> bool:
-    same = True
-    for k in range(n_rows):
-        same &= left[k, i] == right[k, j]
-    return same
-
-
-@lean_kernel
-def _group(brood: Brood, n_sampled: int, n_children: int, most: int) -> int:
-    """Order the possible children by regime, but otherwise as they are. Return how many regimes."""
-    n_regimes, edges, states = 0, brood.edges, brood.particles
-    edges[:] = 0
-    for p in range(n_children):
-        if brood.log_weights[p] > -math.inf:
-            k = 0
-            while k < min(n_regimes, most - 1):
-                if _alike(states, p, states, brood.examples[k], n_sampled):
-                    break
-                k += 1
-            n_regimes, brood.examples[k], brood.regimes[p] = max(n_regimes, k + 1), p, k
-            edges[k] += 1
-    for k in range(n_regimes):
-        edges[k + 1] += edges[k]
-    for p in range(n_children - 1, -1, -1):
-        if brood.log_weights[p] > -math.inf:
-            edges[brood.regimes[p]] -= 1
-            brood.order[edges[brood.regimes[p]]] = p
-    return n_regimes
 
 
 @lean_kernel
@@ -157,6 +123,30 @@ def _thin(
 
 
 @lean_kernel
+def _thin_strata(
+    brood: Brood, bank: Bank, n_children: int, key: Key, kept: Indices, logs: Vector
+) -> int:
+    """Deal the places to the strata, and thin each apart. Return how many children are kept."""
+    size, order, edges = logs.size, brood.strata.order, brood.strata.edges
+    own_logs, weights = brood.log_weights[:n_children], brood.weights[:n_children]
+    n_regimes, n_strata = stratify(brood.strata, bank, brood.particles, own_logs, weights, size)
+    n_tails, n_kept, total, unspent = n_strata - n_regimes, 0, weights.sum(), 1.0
+    by_weight = 1 - _RESERVED * (2 if n_tails else 1)
+    # The tails go first, and leave the others any places that they cannot fill.
+    for k in range(n_strata - 1, -1, -1):
+        members, mass = order[edges[k] : edges[k + 1]], 0.0
+        for p in members:
+            mass += weights[p]
+        share = by_weight * mass / total + _RESERVED / (n_regimes if k < n_regimes else n_tails)
+        n_spare = size - n_kept - (k + 1)
+        n_places = 1 + int(min(share / unspent, 1.0) * n_spare + 0.5)
+        n_places, unspent = members.size if edges[n_strata] <= size else n_places, unspent - share
+        if members.size:
+            n_kept += _thin(brood, members, n_places, key, kept[n_kept:], logs[n_kept:])
+    return n_kept
+
+
+@lean_kernel
 def advance(
     seed: int,
     cloud: Cloud,
@@ -167,7 +157,7 @@ def advance(
     y: Matrix,
     summaries: Matrix,
 ) -> bool:
-    """Take a step for each row of ``y``, thinning each regime apart. Return False on a failure."""
+    """Take a step for each row of ``y``, and return False on a failure."""
     size, kept, logs = cloud.weights.size, cloud.ancestors, cloud.log_weights
     for row in range(len(y)):
         time = first_time + row
@@ -183,17 +173,7 @@ def advance(
             for p in range(n_children):
                 brood.log_weights[p] = 0.0 if p < n_parents else -math.inf
             log_total = math.log(n_parents)
-        n_regimes = _group(brood, bank.n_sampled, n_children, min(MOST_REGIMES, size))
-        n_kept, total = 0, brood.weights[:n_children].sum()
-        for k in range(n_regimes):
-            members, share = brood.order[brood.edges[k] : brood.edges[k + 1]], 0.0
-            for p in members:
-                share += brood.weights[p] / total
-            share = (1 - _RESERVED) * share + _RESERVED / n_regimes
-            n_places = min(1 + int(share * (size - n_regimes)), size - n_kept)
-            n_places = members.size if brood.edges[n_regimes] <= size else n_places
-            key = random_word(seed, time)
-            n_kept += _thin(brood, members, n_places, key, kept[n_kept:], logs[n_kept:])
+        n_kept = _thin_strata(brood, bank, n_children, random_word(seed, time), kept, logs)
         gather(bank, brood.particles, kept, cloud.particles[time & 1], n_kept)
         for p in range(size):
             logs[p] = logs[p] - log_total if p < n_kept else -math.inf
@@ -245,7 +225,7 @@ def merged_loglik(cloud: Cloud, brood: Brood, bank: Bank, n_pasts: int, y: Matri
                 continue
             children[n, p] = (int(children[n, p]) * n_outcomes + p // n_parents) % n_pasts
             k = 0
-            while k < n_kept and not _alike(children, p, kept, k, n + 1):
+            while k < n_kept and not alike(children, p, kept, k, n + 1):
                 k += 1
             if k == logs.size:
                 return math.nan

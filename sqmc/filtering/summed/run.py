@@ -57,7 +57,7 @@ def merged_loglik(program: Program, y: FloatArray) -> float:
     n_outcomes = n_pasts = form.outcomes[1].shape[1]
     while n_pasts < n_pasts * n_outcomes <= _MOST_PASTS:
         n_pasts *= n_outcomes
-    brood = regimes.make_brood(form.outcomes, n_rows(form), _MOST_MERGED)
+    brood = regimes.make_brood(form.outcomes, n_rows(form), form.size, _MOST_MERGED)
     bank = make_bank(form._replace(shared=False), program)
     return regimes.merged_loglik(make_cloud(n_rows(form), _MOST_MERGED), brood, bank, n_pasts, y)
 
@@ -81,7 +81,7 @@ class SummedRun:
             form.outcomes[1].shape[1] if form.outcomes else 0,
         )
         check_memory(
-            8 * n_particles * (2 + n_children) * (n_rows(form) + 4),
+            8 * n_particles * (2 + n_children) * (n_rows(form) + 6),
             f"Running {n_particles:,} particles with a Kalman filter each",
             "Use fewer particles.",
         )
@@ -92,7 +92,7 @@ class SummedRun:
             False, False, 0, False, False,
         )  # fmt: skip
         if form.outcomes:
-            self._brood = regimes.make_brood(form.outcomes, n_rows(form), n_particles)
+            self._brood = regimes.make_brood(form.outcomes, n_rows(form), form.size, n_particles)
         else:
             sampled = program.structure._replace(state_shape=(n,), n_uniforms=r, n_start_noise=r)
             self._scratch = make_scratch(sampled, n_particles)
