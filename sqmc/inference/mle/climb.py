@@ -179,7 +179,7 @@ class Climb:
         directions = np.array([scales, *np.diag(scales)[scales > 0][:_MOST_SCALES]])
         y = all_rows(self.objective.estimator.y)
         y, value = y[~np.isnan(y)], self.surface.value
-        size = math.log(np.abs(y).mean() or 1.0)
+        size = math.log(np.abs(y).mean() if y.any() else 1.0)
         for _ in directions:
             (height, gradient), ends = self.slope(), []
             for direction, slope in zip(directions, directions @ gradient, strict=True):
