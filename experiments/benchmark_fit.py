@@ -25,7 +25,7 @@ from sqmc.inference.space import Space, free_names, transform_of
 HERE = Path(__file__).parent
 #: The most fits whose errors are taken, and the seconds after which no more are made.
 N_SEEDS, SEED_SECONDS = 25, 6
-#: The exact maxima: from a grid filter, and for the cod from importance sampling.
+#: The exact maxima: the first two from a grid filter.
 MAXIMA = {
     "pound/dollar": [-0.9193, 0.97413, 0.17148],
     "polio": [0.2383, -3.746, 0.1614, -0.4803, 0.4137, -0.0108, 0.6606, 0.5226],

@@ -15,7 +15,7 @@ from experiments import casebook, smooth_casebook
 from experiments.harness import Experiment, markdown_table
 
 N_RUNS = 32
-#: Each model's reader, and its reference from importance sampling, with that one's standard error.
+#: Each model's reader, and its reference value, with that one's standard error.
 CASES = {
     "cod": (casebook.cod, "-155.776 (0.006)"),
     "cod, diffuse start": (smooth_casebook.diffuse_cod, "-150.645 (0.008)"),

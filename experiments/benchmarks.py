@@ -25,6 +25,7 @@ from experiments import (
     benchmark_pmmh,
     benchmark_points,
     benchmark_posterior,
+    benchmark_smooth,
     benchmark_summed,
     benchmark_twisting,
 )
@@ -39,6 +40,7 @@ TABLES = {
         "accuracy": benchmark_filter.accuracy_table,
     },
     benchmark_twisting: {"twisting": benchmark_twisting.table},
+    benchmark_smooth: {"smooth": benchmark_smooth.table},
     benchmark_costs: {
         "costs": benchmark_costs.cost_table,
         "profile": benchmark_costs.profile_table,

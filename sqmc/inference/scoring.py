@@ -38,6 +38,8 @@ _RULES = {
 _N_TRIES, _SHORTENING = 3, 6.0
 #: Over a longer step in a log or a logit, a likelihood is far from a polynomial.
 _LONGEST = 0.4
+#: A round value is moved by this share of a first step.
+_NUDGE = 1e-4
 
 
 def largest_traced(estimator: AnyEstimator) -> int:
@@ -160,6 +162,17 @@ class Score(Stored):
         return text_table(["", "score", "std. error"], rows)
 
 
+def _exact_gradient(objective: Objective, point: FloatArray) -> FloatArray:
+    """Return an exact filter's gradient in the coordinates, which is NaN if it has none."""
+    smooth = objective.smoothed(point, sloped=True)
+    if not np.isfinite(smooth.logliks).all():
+        return np.full(len(point), np.nan)
+    if smooth.gradient is not None:
+        return smooth.gradient
+    differences = Differences(objective.space, objective.coordinate_groups())
+    return differences(lambda at: objective.smoothed(at).logliks, point, smooth.logliks)
+
+
 def _noisy_score(
     objective: Objective, point: FloatArray, sizes: tuple[int, int], seed: int, execution: Execution
 ) -> tuple[FloatArray, ScoreRuns]:
@@ -226,17 +239,21 @@ def score(
     )
     space = Space({name: transform_of(model, name) for name in free_names(model, free)})
     point, objective = space.checked_point(model), Objective(estimator, space)
-    smooth = objective.smoothed(point, sloped=True)
-    objective, warnings = objective.chosen_at(point, smooth.anchor)
+    # A model may have a branch of its own for a round value, along which nothing varies.
+    is_round = (space.entries(point) % 1 == 0) & ~space.in_matrix
+    nudge = _NUDGE * np.minimum(space.first_steps(point), 1.0) * is_round
+    objective, warnings = objective.chosen_at(point, objective.smoothed(point, sloped=True).anchor)
+    if nudge.any() and not objective.exact and objective.model_at(point + nudge):
+        point = point + nudge
     if objective.exact:
-        smooth = objective.smoothed(point, sloped=True)
-        gradient = smooth.gradient
-        if gradient is None and np.isfinite(smooth.logliks).all():
-            differences = Differences(space, objective.coordinate_groups())
-            gradient = differences(lambda at: objective.smoothed(at).logliks, point, smooth.logliks)
-        value = space.in_parameters(
-            point, np.full(len(point), np.nan) if gradient is None else gradient
-        )
+        gradients = [
+            _exact_gradient(objective, point + way * nudge)
+            for way in (0, 1, -1)[: 1 + 2 * nudge.any()]
+        ]
+        beside = np.mean(gradients[-2:], axis=0)
+        # The nudges leave an error of their own, so they count only where they change the answer.
+        agree = np.isclose(gradients[0], beside, rtol=1e-3) | ~np.isfinite(beside)
+        value = space.in_parameters(point, np.where(agree, gradients[0], beside))
         error = np.zeros(value.shape)
     else:
         scores, runs = _noisy_score(objective, point, (n_particles, n_replicates), seed, execution)

@@ -190,3 +190,45 @@ def test_a_likelihood_of_zero_has_no_score():
         sqmc.score(Thinned(), [1.0, -1.0])
     with pytest.raises(ValueError, match="no parameter"):
         sqmc.score(Noisy(), [1.0], "sigma")
+
+
+class Pulse(Noisy):
+    """A pulse in the mean, whose time is measured from any origin."""
+
+    origin: float = 0.0
+    centre: float = 20.0
+    single: bool = False
+
+    @property
+    def pulse(self):
+        values = 30 * stats.norm.pdf(self.origin + np.arange(40), self.centre, 3.0)
+        return values.astype(np.float32 if self.single else float).astype(float)
+
+    def observation(self, t, x):
+        return d.Normal(x + self.pulse[t], self.o)
+
+
+@pytest.mark.parametrize(("origin", "single"), [(2460000.0, False), (1.7e9, False), (0.0, True)])
+def test_what_python_derives_is_differentiated_at_any_origin_and_precision(origin, single):
+    y = Pulse(centre=21.5).simulate(40, rng=1)[1]
+    exact = slopes_of(lambda m: m.exact(y - m.pulse), Pulse(), ["centre"])["centre"][1]
+    found = sqmc.score(Pulse(origin=origin, centre=origin + 20, single=single), y, "centre")
+    assert found.value["centre"] == pytest.approx(exact, rel=0.01 if single else 1e-3)
+
+
+class Reverting(Noisy):
+    """A rate of exactly zero has a branch of its own."""
+
+    rate: float = 0.0
+
+    def transition(self, t, x):
+        share = 1.0 if self.rate == 0 else -np.expm1(-2 * self.rate) / (2 * self.rate)
+        return d.Normal(np.exp(-self.rate) * x, np.sqrt(share))
+
+
+@pytest.mark.parametrize("proposal", ["auto", "twisted"])
+def test_a_branch_for_one_value_does_not_hide_the_slope_there(proposal):
+    y = Reverting(rate=0.3).simulate(30, rng=1)[1]
+    exact = lambda model: sqmc.kalman_filter(model, y).loglik  # noqa: E731
+    found = sqmc.score(Reverting(), y, "rate", proposal=proposal, rng=1).value["rate"]
+    assert found == pytest.approx(slopes_of(exact, Reverting(), ["rate"])["rate"][1], rel=1e-3)

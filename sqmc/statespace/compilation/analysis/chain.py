@@ -19,6 +19,9 @@ from sqmc.statespace.parameters import Declaration, declaration_of
 #: The step of a difference, as a share of a parameter's size or of its way to a bound. It is
 #: one-sided, which halves the cost and leaves seven digits.
 _STEP, _LEAST_SIZE = 2.0**-24, 0.01
+#: A step is shortened if it changes a result by more than this share. It is lengthened once by the
+#: second figure if the results are in single precision, or do not change at all.
+_LARGEST_CHANGE, _COARSE, _N_TRIES = 1e-4, 2.0**13, 4
 
 
 def _entries(value: FloatArray, declared: Declaration) -> Iterator[tuple[tuple[int, ...], float]]:
@@ -35,6 +38,20 @@ def _entries(value: FloatArray, declared: Declaration) -> Iterator[tuple[tuple[i
         size = min([size, *(gap for gap in (below, above) if gap > 0)])
         step = max(_STEP * size, 64 * math.ulp(centre))
         yield index, (centre + (step if above >= below else -step)) - centre
+
+
+def _better_step(before: FloatArray, after: FloatArray) -> float:
+    """Return the factor that a step needs, given what it did to the numbers that Python derives.
+
+    A date's size says nothing of the width of what depends on it, so its step may be far too long.
+    """
+    changed = np.abs(after - before) > 0
+    before, after = before[changed], after[changed]
+    share = np.abs(after - before).max(initial=0) / (np.abs(before).max(initial=0) or np.inf)
+    with np.errstate(over="ignore"):
+        if (after.astype(np.float32) == after).all():
+            return _COARSE if share < _STEP * _COARSE / 64 else 1.0
+    return 16 * _STEP / share if _LARGEST_CHANGE < share < np.inf else 1.0
 
 
 class Chain:
@@ -129,11 +146,20 @@ class Chain:
         pack = self._repacked if direct else self._moved
         declared, slopes = self._declared[name], np.zeros((*in_packed.shape[:-1], *value.shape))
         used = np.flatnonzero(np.atleast_2d(in_packed).any(axis=0))
+        is_derived = np.ones(program.parameters.size, bool)
+        is_derived[self._places.get(name, slice(0))] = False
         for index, step in _entries(value, declared):
-            moved = value.copy()
-            moved[index] += step
-            if declared.matrix in ("covariance", "correlation"):
-                moved[index[::-1]] = moved[index]
-            change = pack(program, name, moved)[used] - program.parameters[used]
-            slopes.T[index[::-1]] = in_packed[..., used] @ change / step
+            least = 16 * math.ulp(value[index])
+            for count in range(_N_TRIES):
+                moved = value.copy()
+                moved[index] += step
+                if declared.matrix in ("covariance", "correlation"):
+                    moved[index[::-1]] = moved[index]
+                before, after = program.parameters, pack(program, name, moved)
+                change, step = after[used] - before[used], float(moved[index] - value[index])
+                slopes.T[index[::-1]] = in_packed[..., used] @ change / step
+                factor = _better_step(before[is_derived], after[is_derived])
+                if not (count == 0 if factor > 1 else factor < 1 and abs(step) > least):
+                    break
+                step = math.copysign(max(abs(step) * factor, least), step)
         return slopes
