@@ -25,6 +25,8 @@ from experiments import (
     benchmark_pmmh,
     benchmark_points,
     benchmark_posterior,
+    benchmark_smooth,
+    benchmark_summed,
     benchmark_twisting,
 )
 from experiments.harness import Experiment
@@ -38,6 +40,7 @@ TABLES = {
         "accuracy": benchmark_filter.accuracy_table,
     },
     benchmark_twisting: {"twisting": benchmark_twisting.table},
+    benchmark_smooth: {"smooth": benchmark_smooth.table},
     benchmark_costs: {
         "costs": benchmark_costs.cost_table,
         "profile": benchmark_costs.profile_table,
@@ -47,6 +50,7 @@ TABLES = {
     benchmark_fit: {"fit": benchmark_fit.table, "harder-fits": benchmark_fit.harder_table},
     benchmark_backtest: {"backtest": benchmark_backtest.table},
     benchmark_linear: {"linear": benchmark_linear.table},
+    benchmark_summed: {"summed": benchmark_summed.table},
     benchmark_panels: {
         "panel-scaling": benchmark_panels.scaling_table,
         "panel-coverage": benchmark_panels.coverage_table,
