@@ -37,6 +37,8 @@ from sqmc.wording import option
 _ROUGH_PARTICLES, _ROUGH_WORK, _RANKING_RUNS = 1024, 1e7, 4
 #: How often bounds may be taken up or released.
 _MAX_CHANGES = 8
+#: A coordinate that a flat direction moves by less than this share of the most is not on its ridge.
+_ASIDE = 0.1
 #: Keeps the covariance along a ridge positive definite after rounding.
 _JITTER = 1e-12
 #: At an edge, an axis ends where the function has fallen by about this much.
@@ -221,7 +223,16 @@ class Search:
             # A coordinate that was tried with about the error that it still has is not tried again.
             tried = np.flatnonzero(np.linalg.norm(self.climber.root, axis=1) < 2 * errors)
             skipped = inside if unclear else inside | set(tried.tolist())
-            if self._hold_bounds(skipped, cutoff, profiled=unclear and self.climber.smooth):
+            is_held = self._hold_bounds(skipped, cutoff)
+            if unclear and self.climber.smooth and not is_held:
+                # A bound may lie at a ridge's end, where only a search over the others can show it.
+                if curvature.flat.size:
+                    shares = np.abs(curvature.flat)
+                    shares /= self.surface.objective.space.reach(self.point)[:, None]
+                    shares /= shares.max(axis=0)
+                    skipped = skipped | set(np.flatnonzero(shares.max(axis=1) < _ASIDE).tolist())
+                is_held = self._hold_bounds(skipped, cutoff, profiled=True)
+            if is_held:
                 self._leaves_bounds()
                 continue
             if curvature.failure is not None or not (freed := self._release_bounds(cutoff)):
