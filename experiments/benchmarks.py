@@ -14,7 +14,6 @@ from pathlib import Path
 from llvmlite import binding
 
 from experiments import (
-    benchmark_backtest,
     benchmark_compile,
     benchmark_costs,
     benchmark_epidemics,
@@ -25,6 +24,7 @@ from experiments import (
     benchmark_pmmh,
     benchmark_points,
     benchmark_posterior,
+    benchmark_smooth,
     benchmark_summed,
     benchmark_twisting,
 )
@@ -39,6 +39,7 @@ TABLES = {
         "accuracy": benchmark_filter.accuracy_table,
     },
     benchmark_twisting: {"twisting": benchmark_twisting.table},
+    benchmark_smooth: {"smooth": benchmark_smooth.table},
     benchmark_costs: {
         "costs": benchmark_costs.cost_table,
         "profile": benchmark_costs.profile_table,
@@ -46,7 +47,6 @@ TABLES = {
     benchmark_compile: {"compile": benchmark_compile.table},
     benchmark_epidemics: {"epidemics": benchmark_epidemics.table},
     benchmark_fit: {"fit": benchmark_fit.table, "harder-fits": benchmark_fit.harder_table},
-    benchmark_backtest: {"backtest": benchmark_backtest.table},
     benchmark_linear: {"linear": benchmark_linear.table},
     benchmark_summed: {"summed": benchmark_summed.table},
     benchmark_panels: {
