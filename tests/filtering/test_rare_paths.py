@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_less
 from scipy import special, stats
 
 import sqmc
-from sqmc.distributions import Categorical, Independent, Normal
+from sqmc.distributions import Categorical, Independent, MvNormal, Normal
 from sqmc.filtering import planner
 from sqmc.filtering.solvers.problem import Goal, Problem
 from sqmc.statespace.data import prepare
@@ -29,6 +29,9 @@ class Jump(sqmc.Model):
         return Independent(Categorical((0.5, 0.5, 0.0)), Normal(0.0, 0.1))
 
     def transition(self, t, x, u):
+        return self.moved(x, u)
+
+    def moved(self, x, u):
         common = (1 - self.chance) / 2
         regime = u.draw(Categorical((common, common, self.chance)))
         jumps = 1.0 if regime == 2 else 0.0
@@ -155,3 +158,26 @@ def test_an_online_filter_says_at_once_that_a_path_was_too_rare_to_keep():
     with pytest.warns(sqmc.ReliabilityWarning, match="lost track of the state .* at step 60"):
         online.update(60.0)
     assert online.lost
+
+
+class HiddenJump(Jump):
+    """The level is the sum of two components, each of which is far less certain than a jump."""
+
+    def initial(self):
+        cov = np.array([[100.01, -100.0], [-100.0, 100.0]])
+        return Independent(Categorical((0.5, 0.5, 0.0)), MvNormal(np.zeros(2), cov))
+
+    def transition(self, t, x, u):
+        regime, level = self.moved(x, u)
+        return regime, level, x[2]
+
+    def observation(self, t, x):
+        return Independent(Normal(x[1] + x[2], 1.0), Normal(1.0 if x[0] == 1 else 0.0, 1.0))
+
+
+@pytest.mark.parametrize(("shift", "spread", "gap"), [(1.5, 0.0, 0), (0.0, 5.0, 35)])
+def test_a_jump_that_shows_only_in_a_sum_outlives_thinning(shift, spread, gap):
+    model, y = HiddenJump(chance=1e-7, shift=shift, spread=spread), shifted(shift + spread, gap)
+    estimate = sqmc.loglik(model, y, **ONE)
+    assert estimate.proposal == "summed"
+    assert_agrees(estimate, over_jumps(model, y)[0], 1e-3)
