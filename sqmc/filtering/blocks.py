@@ -10,11 +10,11 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from numba.core.compiler_lock import global_compiler_lock
 
 from sqmc.arguments import FloatArray
 from sqmc.compiler.calling import MOVE, WEIGH, call_on_table
 from sqmc.compiler.generation.machine import MachineCode
+from sqmc.compiler.locks import global_compiler_lock
 from sqmc.filtering.points import draw_points, fill_noise
 from sqmc.filtering.resample import resample, sort_particles
 from sqmc.filtering.run import Proposal, Run

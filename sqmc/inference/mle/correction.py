@@ -95,7 +95,8 @@ class Corrector:
         if self.anchored.exact:
             return _no_gap(axes)
         dimension = self.anchored.estimator.program.structure.dimension
-        is_line = dimension == 1 and axes.shape[1] <= _FEW_AXES
+        # A mixture goes stale a standard error away, and the logs of its runs are then too low.
+        is_line = dimension == 1 and axes.shape[1] <= _FEW_AXES and not self.anchored.piloted
         runs = ScoreRuns(self.anchored, point, axes, order=2, traced=not is_line)
         n_runs = max(_N_REPEATS // axes.shape[1], _FEWEST_RUNS) // (1 if runs.scorer else 2)
         work = work_of(self.anchored.estimator) * runs.cost

@@ -235,6 +235,9 @@ class Search:
             if is_held:
                 self._leaves_bounds()
                 continue
+            # Rounding makes a plateau at the top of a spike, which looks like a bound.
+            if self.bounds and unbounded_warnings(self.climber.objective, self.point):
+                return failure(self.point, UNFINISHED)
             if curvature.failure is not None or not (freed := self._release_bounds(cutoff)):
                 return curvature
             once, inside = once | freed, inside | (once & freed)
