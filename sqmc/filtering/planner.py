@@ -17,6 +17,7 @@ from sqmc.filtering.solvers.newton import NewtonTwist
 from sqmc.filtering.solvers.piloted import MixtureTwist, Untwisted
 from sqmc.filtering.solvers.plans import ASKED_FOR, Anchor, Plan
 from sqmc.filtering.solvers.problem import Goal, Problem, Solver
+from sqmc.filtering.solvers.quadrature import Quadrature
 from sqmc.filtering.solvers.summed import LinearParts
 from sqmc.filtering.trials import ess_loss
 from sqmc.statespace.compilation.analysis.conditional import conditional_form
@@ -29,6 +30,7 @@ SOLVERS: tuple[Solver, ...] = (
     FiniteSum(),
     SmallCounts(),
     LinearParts(),
+    Quadrature(),
     GaussianTwist(),
     NewtonTwist(),
     Groups(lambda own: (plan if own.goal is Goal.LIKELIHOOD else plan_if_any)(own)),
@@ -57,11 +59,14 @@ def choose(problem: Problem) -> Plan | None:
     return best
 
 
-def _posed_to(solver: Solver, problem: Problem) -> Problem:
+def _goal_for(solver: Solver, goal: Goal) -> Goal:
     """A solver with no gradient is asked for its approximation, whose differences then serve."""
-    if problem.goal is Goal.GRADIENT and problem.goal not in solver.goals:
-        return dataclasses.replace(problem, goal=Goal.APPROXIMATION)
-    return problem
+    return Goal.APPROXIMATION if goal is Goal.GRADIENT and goal not in solver.goals else goal
+
+
+def _posed_to(solver: Solver, problem: Problem) -> Problem:
+    goal = _goal_for(solver, problem.goal)
+    return problem if goal is problem.goal else dataclasses.replace(problem, goal=goal)
 
 
 def _allowed(problem: Problem) -> list[Solver]:
@@ -69,7 +74,7 @@ def _allowed(problem: Problem) -> list[Solver]:
     return [
         solver
         for solver in SOLVERS
-        if _posed_to(solver, problem).goal in solver.goals
+        if _goal_for(solver, problem.goal) in solver.goals
         and problem.requested in solver.requests
         and not (solver.exact and problem.method == "smc")
     ]
@@ -79,9 +84,8 @@ def _resumed(problem: Problem) -> Plan | None:
     """Return the anchor's own solver's plan, if that still serves."""
     if problem.anchor and (earlier := problem.anchor.plan):
         for solver in SOLVERS:
-            posed = _posed_to(solver, problem)
-            if solver.name == earlier.solver and posed.goal in solver.goals:
-                found = attempt(solver.resume, posed, problem.anchor, earlier)
+            if solver.name == earlier.solver and _goal_for(solver, problem.goal) in solver.goals:
+                found = attempt(solver.resume, _posed_to(solver, problem), problem.anchor, earlier)
                 return None if isinstance(found, Declined) else found
     return None
 

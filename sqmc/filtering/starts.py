@@ -17,6 +17,7 @@ from sqmc.filtering.probing import attempt
 from sqmc.filtering.twisting.diffuse import WIDE, locate
 from sqmc.filtering.twisting.gaussian_fit import fit_gaussian, settle, why_not_gaussian
 from sqmc.filtering.twisting.gaussian_fitters import first_law
+from sqmc.filtering.twisting.newton_fit import Expansion
 from sqmc.maths import ndtr
 from sqmc.statespace.compilation.evaluator import Evaluator
 from sqmc.statespace.compilation.program import Program
@@ -111,6 +112,16 @@ def _by_gaussian_fit(program: Program, y: FloatArray, far: float) -> list[str] |
     return None if warnings and fit_gaussian(program, y).shortfall else warnings
 
 
+def _is_cleared_by(program: Program, fit: Expansion, far: float) -> bool:
+    """Whether the smoothing laws of a fit by Newton's method show no conflict."""
+    if why_not_gaussian(program.structure):
+        return False
+    size, smoothed = program.structure.dimension, fit.smoothed
+    root = np.linalg.cholesky(smoothed.covariances[0, -size:, -size:])
+    law = smoothed.means.points[0, -size:], root
+    return not conflict_given(program.placed(fit.placement), *law, exact=True, far=min(far, FAR))
+
+
 def _by_first_observation(program: Program, y: FloatArray, far: float) -> list[str]:
     """Warn if the first observation is best explained by a start far out in the law's tail."""
     structure, size = program.structure, program.structure.dimension
@@ -135,10 +146,17 @@ def _by_first_observation(program: Program, y: FloatArray, far: float) -> list[s
     return _message(program.model, int(axis) if size > 1 else None, detail)
 
 
-def start_warnings(program: Program, y: FloatArray, far: float = FAR) -> list[str]:
-    """Return a warning if the initial law conflicts with observations (T, k). Raise nothing."""
+def start_warnings(
+    program: Program, y: FloatArray, far: float = FAR, settled: Any = None
+) -> list[str]:
+    """Return a warning if the initial law conflicts with observations (T, k). Raise nothing.
+
+    ``settled`` is where any approximation at these parameters came to rest.
+    """
     structure = program.structure
     if structure.simulated_start or len(structure.diffuse) == structure.dimension:
+        return []
+    if isinstance(settled, Expansion) and attempt(_is_cleared_by, program, settled, far) is True:
         return []
     first = int(np.isnan(y).all(axis=1).argmin())
     early = y[: first + _N_STEPS + 2 * structure.dimension]

@@ -14,6 +14,7 @@ from sqmc.filtering.probing import Declined, attempt
 from sqmc.filtering.run import check_run
 from sqmc.filtering.solvers.plans import Anchor, Plan
 from sqmc.filtering.solvers.problem import Goal, Problem
+from sqmc.filtering.solvers.quadrature import Quadrature
 from sqmc.filtering.solvers.scores import Fisher, Replay, scorer_of
 from sqmc.filtering.starts import FAR, start_warnings
 from sqmc.replication.running import Execution, usable_workers
@@ -42,6 +43,8 @@ class Smoothed(NamedTuple):
     anchor: Any
     exact: bool
     program: Program | None = None
+    #: Whether it is by quadrature, and so needs no correction unless that has missed something.
+    integrated: bool = False
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -108,14 +111,18 @@ class Estimator:
         )
         return found.loglik if found else math.nan
 
-    def smoothed(self, model: Model, anchor: Anchor | None, sloped: bool) -> Smoothed:
-        """Return `approximation`, where the next should start, and if ``sloped`` any gradient."""
+    def smoothed(self, model: Model, anchor: Anchor | None, sloped: bool, *care: Any) -> Smoothed:
+        """Return `approximation`, where the next should start, and if ``sloped`` any gradient.
+
+        ``care`` is the problem's ``close`` and ``fineness``.
+        """
         program, goal = self._program_at(model), Goal.GRADIENT if sloped else Goal.APPROXIMATION
-        found = plan_if_any(self.problem(goal, program, anchor))
+        found = plan_if_any(self.problem(goal, program, anchor, *care))
         if found is None:
             return Smoothed(np.array([math.nan]), None, anchor, False)
         moved = Anchor(found) if found.exact else Anchor(None, found.start)
-        return Smoothed(np.array([found.loglik]), found.gradient, moved, found.exact, program)
+        logliks, integrated = np.array([found.loglik]), found.solver == Quadrature.name
+        return Smoothed(logliks, found.gradient, moved, found.exact, program, integrated)
 
     def scorer(self, model: Model, anchor: Anchor, chosen: Any) -> Replay | Fisher | None:
         """Return a way to estimate the score from paths, at or near an anchor and its plan."""
@@ -142,6 +149,11 @@ class Estimator:
         check_names(type(self.model), values)
         return values
 
-    def start_warnings(self, model: Model, far: float = FAR) -> list[str]:
-        """Return a warning if a model's initial law conflicts with the data."""
-        return start_warnings(self._program_at(model), self.y, far)
+    def start_warnings(
+        self, model: Model, far: float = FAR, near: Anchor | None = None
+    ) -> list[str]:
+        """Return a warning if a model's initial law conflicts with the data.
+
+        An anchor that is ``near`` may show at no cost that it does not.
+        """
+        return start_warnings(self._program_at(model), self.y, far, near and near.settled)

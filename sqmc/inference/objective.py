@@ -44,6 +44,8 @@ class Objective:
     #: Where plans start, and whether the points are so near it that checks can be spared.
     anchor: Any = None
     close: bool = False
+    #: How finely `smoothed` may use quadrature. With zero it uses none.
+    fineness: float = 0.0
     #: The chain rule to the model's fields, once it has been made. Copies share it.
     _chains: list[Chain] = dataclasses.field(default_factory=list)
 
@@ -100,17 +102,20 @@ class Objective:
             return -math.inf
         return self.estimator.approximation(model, self.anchor, self.close)
 
-    def smoothed(self, point: FloatArray, sloped: bool = False, insist: bool = True) -> Smoothed:
+    def smoothed(
+        self, point: FloatArray, sloped: bool = False, insist: bool = True, rough: bool = False
+    ) -> Smoothed:
         """Return what `approximation` does for each unit, and if ``sloped`` any gradient.
 
         If that fails from the anchor, a cold start is made only for a caller who will ``insist``.
+        A ``rough`` one is smooth very near the anchor, but need not have come to rest.
         """
         found = Smoothed(np.array([-math.inf]), None, self.anchor, False)
         with contextlib.suppress(OverflowError):
             if (model := self.model_at(point)) is not None:
-                found = self.estimator.smoothed(model, self.anchor, sloped)
+                found = self.estimator.smoothed(model, self.anchor, sloped, rough, self.fineness)
                 if sloped and insist and self.anchor and np.isnan(found.logliks).any():
-                    found = self.estimator.smoothed(model, None, sloped)
+                    found = self.estimator.smoothed(model, None, sloped, False, self.fineness)
         if found.gradient is None:
             return found
         try:

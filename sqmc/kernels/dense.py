@@ -36,7 +36,9 @@ def cholesky(matrix: Matrix, root: Matrix, size: int) -> bool:
     """Set a lower factor, with a zero column at each singular pivot. Return whether none was."""
     regular = True
     for j in range(size):
-        for i in range(size):
+        for i in range(j):
+            root[i, j] = 0.0
+        for i in range(j, size):
             rest = matrix[i, j]
             for k in range(j):
                 rest -= root[i, k] * root[j, k]
@@ -44,7 +46,7 @@ def cholesky(matrix: Matrix, root: Matrix, size: int) -> bool:
                 root[j, j] = np.sqrt(rest) if rest > max(_SINGULAR * matrix[j, j], 0.0) else 0.0
                 regular &= root[j, j] > 0
             else:
-                root[i, j] = rest / root[j, j] if i > j and root[j, j] > 0 else 0.0
+                root[i, j] = rest / root[j, j] if root[j, j] > 0 else 0.0
     return regular
 
 
@@ -52,12 +54,15 @@ def cholesky(matrix: Matrix, root: Matrix, size: int) -> bool:
 def invert_lower(root: Matrix, inverse: Matrix, size: int) -> None:
     """Invert a factor from `cholesky`, leaving zero rows for its singular directions."""
     for i in range(size):
-        scale = 1.0 / root[i, i] if root[i, i] > 0 else 0.0
+        row, scale = inverse[i], 1.0 / root[i, i] if root[i, i] > 0 else 0.0
         for j in range(size):
-            rest = 1.0 if i == j else 0.0
-            for k in range(j, i):
-                rest -= root[i, k] * inverse[k, j]
-            inverse[i, j] = rest * scale
+            row[j] = 1.0 if i == j else 0.0
+        for k in range(i):
+            earlier, entry = inverse[k], root[i, k]
+            for j in range(k + 1):
+                row[j] -= entry * earlier[j]
+        for j in range(i + 1):
+            row[j] *= scale
 
 
 @lean_kernel

@@ -61,6 +61,8 @@ class Problem:
     anchor: Anchor | None = None
     #: Whether the model is so near the anchor that checks and further passes can be spared.
     close: bool = False
+    #: How finely quadrature may improve on an approximation, as a multiple of its usual nodes.
+    fineness: float = 0.0
     #: The user's blocks of components, if there are any.
     blocks: tuple[tuple[int, ...], ...] | None = None
     #: The log-likelihoods of all pilots and trials so far, and each solver's reason to decline.

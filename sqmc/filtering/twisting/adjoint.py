@@ -15,19 +15,22 @@ mean C (v, 1) at its parent's offset v, where C = G A.
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sqmc.arguments import FloatArray
-from sqmc.compiler.calling import MOVE, WEIGH
+from sqmc.compiler.calling import MOVE, WEIGH, WIDTH, copy
 from sqmc.compiler.jit import lean_kernel
-from sqmc.compiler.kernel_types import Matrices, Matrix
-from sqmc.filtering.twisting.expansions import Expander, Members, times, usable
+from sqmc.compiler.kernel_types import Matrices, Matrix, Vector
+from sqmc.filtering.twisting import group_units
+from sqmc.filtering.twisting.expansions import Expander, Members, stacked, times, usable
 from sqmc.filtering.twisting.links import LOG
+from sqmc.filtering.twisting.newton_passes import lay_nodes
 from sqmc.filtering.twisting.refinement import Refined, roots_of, tilted_chances
 from sqmc.kernels.dense import ADDED, PLAIN, RIGHT_TRANSPOSED
 from sqmc.kernels.products import product
 from sqmc.kernels.quadratic import POINTS, WEIGHTS, standard_nodes
 from sqmc.maths import ndtr
-from sqmc.statespace.compilation.analysis.pullback import Pullback
+from sqmc.statespace.compilation.analysis.pullback import Pullback, Wiring, load_observed, pull
 
 #: The moves' slopes are one-sided differences over this share of a standard deviation.
 _STEP = 1e-4
@@ -54,26 +57,53 @@ def _carry(moves: Matrices, moments: Matrices, scratch: Matrix) -> None:
         product(moments[time], scratch, moves[time - 1], square, RIGHT_TRANSPOSED + ADDED)
 
 
-def _node_weights(moments: FloatArray) -> FloatArray:
-    """Undo `project_rows`: return the nodes' weights, given minus twice the forms' derivatives."""
-    size, points = moments.shape[-1] - 1, np.outer(POINTS, [1, -1]).ravel()
-    mass, mean = moments[..., -1, -1, None, None], moments[..., :-1, -1, None]
-    excess = np.einsum("...ii->...i", moments)[..., :-1, None] - mass
-    on_axes = np.repeat(WEIGHTS, 2) * (mass + mean * points + excess * (points**2 - 1) / 2)
-    weights = np.zeros((*moments.shape[:-2], standard_nodes(size).shape[1]))
-    if size > 1:
-        i, j = np.tril_indices(size, -1)
-        ends = mean * points[:2] + excess
-        corners = moments[..., i, j, None, None] * np.outer(points[:2], points[:2])
-        corners += mass[..., None] + ends[..., i, :, None] + ends[..., j, None, :]
-        corners /= 4 * points[0] ** 4
-        on_axes[..., :2] -= np.eye(size)[:, i] @ corners.sum(axis=-1)
-        on_axes[..., :2] -= np.eye(size)[:, j] @ corners.sum(axis=-2)
-        weights[..., 1 + size * len(points) :][..., : 4 * len(i)] = corners.reshape(
-            *weights.shape[:-1], -1
-        )
-    weights[..., 1 : 1 + size * len(points)] = on_axes.reshape(*weights.shape[:-1], -1)
-    return weights
+@lean_kernel
+def _weigh_nodes(moments: Matrices, weights: Matrix) -> None:
+    """Undo `project_rows`: add the nodes' weights, given minus twice the forms' derivatives."""
+    size, n_on_axis = moments.shape[1] - 1, 2 * len(POINTS)
+    for row in range(len(moments)):
+        own, on_axes, corners = moments[row], weights[row, 1:], weights[row, 1 + size * n_on_axis :]
+        mass = own[size, size]
+        for i in range(size):
+            for k in range(n_on_axis):
+                point = POINTS[k // 2] * (1 - 2 * (k & 1))
+                bend = (own[i, i] - mass) * (point**2 - 1) / 2
+                on_axes[i * n_on_axis + k] += WEIGHTS[k // 2] * (mass + own[i, size] * point + bend)
+            for j in range(i):
+                for k in range(4):
+                    first, second = POINTS[0] * (1 - 2 * (k // 2)), POINTS[0] * (1 - 2 * (k & 1))
+                    share = own[i, j] * first * second + own[i, i] + own[j, j] - mass
+                    share += own[i, size] * first + own[j, size] * second
+                    corners[k] = share = share / (4 * POINTS[0] ** 4)
+                    on_axes[i * n_on_axis + k // 2] -= share
+                    on_axes[j * n_on_axis + (k & 1)] -= share
+                corners = corners[4:]
+
+
+@lean_kernel
+def _pull_at_nodes(
+    weigh: Wiring,
+    links: NDArray[np.int64],
+    y: Matrix,
+    points: Matrix,
+    members: Members,
+    roots: Matrices,
+    nodes: Matrix,
+    weights: Matrix,
+    in_packed: Vector,
+    end: int,
+) -> bool:
+    """Undo `at_nodes` for WEIGH, whose inputs end before this row of the block."""
+    inputs, width = weigh.block[end - len(links) : end], weigh.frame[WIDTH]
+    for time in range(len(y)):
+        own = roots[time * len(members) :]
+        for start in range(0, weights.shape[1] * load_observed(weigh, y[time]), width):
+            count = min(width, weights.shape[1] - start)
+            lay_nodes(inputs, links, points[time], members, own, nodes, start, count)
+            copy(weights[time, start:], weigh.seeds[0], count)
+            if not pull(weigh, time, count, in_packed):
+                return False
+    return True
 
 
 class Differentiator:
@@ -161,23 +191,12 @@ class Differentiator:
         self, members: Members, roots: FloatArray, nodes: FloatArray, weights: FloatArray
     ) -> FloatArray:
         """Pull back each group's weights, (T, G, nodes), less their sum at the path itself."""
-        expander, points = self.expander, self.moves.path.points
-        total, n_groups = np.zeros(expander.program.parameters.size), len(members)
+        expander, total = self.expander, np.zeros(self.expander.program.parameters.size)
         weights[:, :, np.abs(nodes).sum(axis=0).argmin()] -= weights.sum(axis=2)
-        is_logged, rows = (
-            expander.links[members] == LOG,
-            members + (2 * expander.size - expander.span),
-        )
-        for steps in self._runs_of_steps(2 * expander.size * weights[0].size):
-            moved = roots[steps] @ nodes
-            moved += points[steps][:, members, None]
-            inputs = np.empty((len(moved), 2 * expander.size, *weights.shape[1:]))
-            inputs[:, -expander.span :] = self._points[steps, :, None, None]
-            inputs[:, rows, np.arange(n_groups)[:, None]] = np.exp(
-                moved, out=moved, where=is_logged[..., None]
-            )
-            inputs, seeds = inputs.reshape(*inputs.shape[:2], -1), weights[steps]
-            total += self._pull(self.weigh, steps, inputs, seeds.reshape(len(seeds), 1, -1))
+        places = self.moves.path.points, members, stacked(roots), nodes
+        seeded = weights.reshape(len(weights), -1), total, 2 * expander.size
+        if not _pull_at_nodes(self.weigh.wiring, expander.links, expander.y, *places, *seeded):
+            raise self.weigh.error()
         return total
 
     def through_observations(self, moments: FloatArray, tilted: bool) -> FloatArray:
@@ -190,11 +209,12 @@ class Differentiator:
         for members in expander.groups[WEIGH]:
             roots, size = roots_of(refined.smoothed, members), members.shape[1]
             if not (tilted and (found := tilted_chances(expander, refined, members, roots))):
-                whitening = np.zeros((*roots.shape[:2], size + 1, size + 1))
-                whitening[..., :-1, :-1], whitening[..., -1, -1] = np.linalg.inv(roots), 1.0
-                rows = np.column_stack([members, np.full(len(members), -1)])
-                own = whitening @ moments[:, rows[:, :, None], rows[:, None, :]] @ whitening.mT
-                found = standard_nodes(size), _node_weights(own)
+                own, square = stacked(roots), (size + 1, size + 1)
+                parts, scratch = np.empty((len(own), *square)), np.empty((3, *square))
+                group_units.standardise_moments(moments, members, own, parts, scratch)
+                weights = np.zeros((*roots.shape[:2], standard_nodes(size).shape[1]))
+                _weigh_nodes(parts, weights.reshape(len(own), -1))
+                found = standard_nodes(size), weights
             total += self._at_nodes(members, roots, *found)
         inputs = np.tile(self._points, 2 * expander.size // expander.span)[:, :, None]
         return total + self._pull(self.weigh, slice(None), inputs, moments[:, -1:, -1:])

@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 
 from sqmc.arguments import FloatArray, check_memory
 from sqmc.compiler.calling import MOVE, WEIGH
-from sqmc.filtering.twisting import newton_passes
+from sqmc.compiler.jit import kernel
+from sqmc.filtering.twisting import group_units, newton_passes
 from sqmc.filtering.twisting.gaussian import (
     LOG_DETERMINANT,
     N_SCRATCH,
@@ -35,6 +36,8 @@ Members: TypeAlias = NDArray[np.int64]
 NARROW = 1e-3
 #: The model's values are held for this many nodes at a time.
 _HELD_VALUES = 2**20
+#: A quadratic with an entry this large has met an edge of the density.
+_HUGE = 1e100
 
 
 class Path(NamedTuple):
@@ -107,20 +110,24 @@ def without_negative_curvature(forms: FloatArray, reflect: bool = False) -> Floa
 
 def add_by_group(total: FloatArray, members: Members, roots: FloatArray, forms: FloatArray) -> None:
     """Add forms in each group's standard units, (T, G, g + 1, g + 1), to those of whole points."""
-    whitening = np.zeros(forms.shape)
-    whitening[..., :-1, :-1], whitening[..., -1, -1] = np.linalg.inv(roots), 1.0
-    forms = whitening.mT @ forms @ whitening
-    total[:, members[:, :, None], members[:, None, :]] += forms[..., :-1, :-1]
-    total[:, members, -1] += forms[..., :-1, -1]
-    total[:, -1, members] += forms[..., :-1, -1]
-    total[:, -1, -1] += forms[..., -1, -1].sum(axis=1)
+    scratch = np.empty((3, *forms.shape[2:]))
+    group_units.add_forms(total, members, stacked(roots), stacked(forms), scratch)
 
 
+def stacked(matrices: FloatArray) -> FloatArray:
+    """Return matrices for each step and group, (T, G, g, g), along one axis."""
+    return np.ascontiguousarray(matrices).reshape(-1, *matrices.shape[2:])
+
+
+@kernel
 def usable(scales: FloatArray, points: FloatArray) -> FloatArray:
     """Return scales on which differences stand clear of rounding, even where nothing varies."""
-    varies = (scales > 0) & (scales < np.inf)
-    sizes = np.where(varies, 1e-7, 1e-2) * np.abs(points)
-    return np.where(varies | (sizes > 0), np.maximum(np.where(varies, scales, 0.0), sizes), 1e-2)
+    result = np.empty(scales.shape)
+    for index in np.ndindex(scales.shape):
+        scale, size = scales[index], abs(points[index])
+        varies = 0 < scale < np.inf
+        result[index] = max(scale, 1e-7 * size) if varies else 1e-2 * (size if size > 0 else 1.0)
+    return result
 
 
 class Expander:
@@ -157,10 +164,10 @@ class Expander:
         sizes = sorted({len(group) for group in groups})
         return [np.array([one for one in groups if len(one) == size]) + shift for size in sizes]
 
-    def _call(self, kernel: Callable[..., bool], base: FloatArray, *arguments: object) -> bool:
+    def _call(self, passing: Callable[..., bool], base: FloatArray, *arguments: object) -> bool:
         check_stop()
         twist = self._flat._replace(base=base)
-        return kernel(twist, self.evaluator.frame, self.evaluator.rows, *arguments)
+        return passing(twist, self.evaluator.frame, self.evaluator.rows, *arguments)
 
     def roll_out(
         self, noise: FloatArray, about: Path | None = None, feedback: FloatArray | None = None
@@ -178,13 +185,14 @@ class Expander:
     def moves(self, path: Path, scales: FloatArray, noise_scales: FloatArray) -> Moves:
         """Differentiate the moves, given the scales of the path's points and of its noise."""
         size, span, n_steps = self.size, self.span, len(self.y)
-        own = np.roll(usable(scales, path.points)[:, -size:], 1, axis=0)
-        steps = NARROW * np.hstack([own, usable(noise_scales, path.noise)])
+        own = usable(scales, path.points)[np.arange(-1, n_steps - 1), -size:]
+        steps = NARROW * np.concatenate([own, usable(noise_scales, path.noise)], axis=1)
         slopes = np.empty((n_steps, size, size + self.n_noise + 1))
         if not self._call(newton_passes.differentiate, path.noise, path.points, steps, slopes):
             self.evaluator.raise_exception()
         # A slope is undefined at the edge of the model's domain, as for a stock that is still zero.
-        slopes[:, :, :-1] = np.nan_to_num(slopes[:, :, :-1], posinf=0.0, neginf=0.0)
+        if not np.isfinite(slopes.sum()):
+            slopes[:, :, :-1] = np.nan_to_num(slopes[:, :, :-1], posinf=0.0, neginf=0.0)
         effects, rank = slopes[:, :, size:-1] * self.taken[:, None], min(size, self.n_noise)
         directions = np.broadcast_to(np.eye(rank), (n_steps, rank, rank))
         reflections = np.zeros((0, 0, 0))
@@ -222,8 +230,16 @@ class Expander:
         for first in range(0, len(self.y), length):
             steps = slice(first, min(first + length, len(self.y)))
             values = np.zeros((steps.stop - first, n_values))
-            own = np.ascontiguousarray(roots[steps]).reshape(-1, *roots.shape[2:])
-            arguments = loop, given, path.points, members, own, nodes, first, values
+            arguments = (
+                loop,
+                given,
+                path.points,
+                members,
+                stacked(roots[steps]),
+                nodes,
+                first,
+                values,
+            )
             if not self._call(newton_passes.at_nodes, path.noise, *arguments):
                 self.evaluator.raise_exception()
             yield steps, values.reshape(len(values), len(members), -1)
@@ -251,8 +267,9 @@ class Expander:
         ):
             own = forms[steps].reshape(-1, size + 1, size + 1)
             newton_passes.project_rows(values.reshape(len(own), -1), own, roughness[steps].ravel())
-        edged = ~(np.abs(forms).sum(axis=(2, 3)) + roughness < 1e100)
-        forms[edged], roughness[edged] = 0.0, np.inf
+        if not np.abs(forms).sum() + roughness.sum() < _HUGE:
+            edged = ~(np.abs(forms).sum(axis=(2, 3)) + roughness < _HUGE)
+            forms[edged], roughness[edged] = 0.0, np.inf
         return forms, roughness
 
     def log_densities(self, path: Path) -> FloatArray:
@@ -290,18 +307,15 @@ class Expander:
     def smooth(self, solution: Solution) -> Smoothed:
         """Run the twisted linear moves on means and covariances."""
         moves, twist, *_ = solution
-        pulls = twist.gain @ moves.predictions
-        noise = moves.noise_roots[:, :-1] @ twist.root.mT
-        means, covariances = np.empty((len(self.y), self.span + 1)), noise @ noise.mT
-        twisted = moves.predictions + moves.noise_roots @ pulls
-        newton_passes.forward(twisted, means, covariances, np.empty(covariances.shape[1:]))
-        before = np.roll(means, 1, axis=0)
-        before[0, :-1] = 0.0
-        slopes = -times(twist.form, times(moves.predictions, before))
-        spread = np.square(moves.directions @ twist.root.mT) - np.square(moves.directions)
-        return Smoothed(
-            Path(moves.path.points + means[:, :-1], times(moves.directions, times(pulls, before))),
-            covariances,
-            np.sqrt(np.maximum(1 + spread.sum(axis=2), 0.0)),
-            np.ascontiguousarray(slopes[:, self.span - self.size : -1]),
+        (n_steps, full, rank), directions = moves.noise_roots.shape, moves.directions
+        means, covariances = np.empty((n_steps, full)), np.empty((n_steps, full - 1, full - 1))
+        noise = costates, pushes, variances = tuple(
+            np.zeros((n_steps, n)) for n in (self.size, rank, rank)
         )
+        given = twist, moves.predictions, moves.noise_roots, means, covariances, noise
+        newton_passes.forward(*given, np.empty((4, full, full)))
+        if moves.reflections.size:
+            spread = np.square(directions @ twist.root.mT) - np.square(directions)
+            pushes, variances = times(directions, pushes), np.maximum(1 + spread.sum(axis=2), 0.0)
+        path = Path(moves.path.points + means[:, :-1], pushes)
+        return Smoothed(path, covariances, np.sqrt(variances), costates)

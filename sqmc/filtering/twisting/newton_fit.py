@@ -100,7 +100,7 @@ class NewtonFit(NamedTuple):
 
 def _unrefined(expander: Expander, solution: Solution, forms: FloatArray) -> Refined:
     smoothed = expander.smooth(solution)
-    return Refined(solution, smoothed, forms, np.zeros(smoothed.covariances.shape), False, False)
+    return Refined(solution, smoothed, forms, expander.new_forms(), False, False)
 
 
 def why_not_smooth(program: Program) -> str | None:

@@ -112,6 +112,34 @@ def differentiate(
 
 
 @lean_kernel
+def lay_nodes(
+    inputs: Matrix,
+    links: NDArray[np.int64],
+    point: Vector,
+    members: NDArray[np.int64],
+    roots: Matrices,
+    nodes: Matrix,
+    start: int,
+    count: int,
+) -> None:
+    """Set ``inputs`` to the last components of a point, at a run of its groups' nodes."""
+    shift, n_nodes = len(point) - len(inputs), nodes.shape[1]
+    for j in range(len(inputs)):
+        inputs[j, :count] = point[shift + j]
+    for group in range(start // n_nodes, (start + count - 1) // n_nodes + 1):
+        low = max(group * n_nodes, start)
+        length = min((group + 1) * n_nodes, start + count) - low
+        for j in range(members.shape[1]):
+            target = inputs[members[group, j] - shift, low - start :]
+            for k in range(j + 1):
+                entry = roots[group, j, k]
+                if entry != 0:
+                    add_multiple(entry, nodes[k, low - group * n_nodes :], target, length)
+    for j in range(len(inputs)):
+        undo_log(links[j], inputs[j], count)
+
+
+@lean_kernel
 def at_nodes(
     twist: Gaussian,
     frame: Frame,
@@ -131,29 +159,16 @@ def at_nodes(
     ``first``, and ``roots`` has G matrices for each. For WEIGH, ``given`` is the observations. For
     MOVE it is the weights with which to sum each step's states, and the step before is the parent.
     """
-    size, n_nodes, n_groups = len(rows.states), nodes.shape[1], len(members)
-    skip, width = len(rows.seen) - size, frame[WIDTH]
+    size, n_groups, width = len(rows.states), len(members), frame[WIDTH]
     inputs = rows.parents if loop == MOVE else rows.seen
-    shift = skip if loop == MOVE else 0
     for row in range(len(values)):
         time, later = first + row, first + row + (loop == MOVE)
         if later == len(points) or (loop == WEIGH and not load_observation(rows, given[time])):
             continue
         for start in range(0, values.shape[1], width):
             count, out = min(width, values.shape[1] - start), values[row, start:]
-            for j in range(len(inputs)):
-                inputs[j, :count] = points[time, shift + j]
-            for group in range(start // n_nodes, (start + count - 1) // n_nodes + 1):
-                low = max(group * n_nodes, start)
-                length = min((group + 1) * n_nodes, start + count) - low
-                for j in range(members.shape[1]):
-                    target = inputs[members[group, j] - shift, low - start :]
-                    for k in range(j + 1):
-                        entry = roots[row * n_groups + group, j, k]
-                        if entry != 0:
-                            add_multiple(entry, nodes[k, low - group * n_nodes :], target, length)
-            for j in range(len(inputs)):
-                undo_log(twist.links[j], inputs[j], count)
+            own = roots[row * n_groups :]
+            lay_nodes(inputs, twist.links, points[time], members, own, nodes, start, count)
             if loop == MOVE:
                 load_base(twist, rows, later, count)
             if not call_loop(frame, loop, later, count):
@@ -217,16 +232,52 @@ def backward(
 
 
 @lean_kernel
-def forward(moves: Matrices, means: Matrix, covariances: Matrices, scratch: Matrix) -> None:
-    """Run linear ``moves`` on means with a 1 appended, and add what they carry to covariances."""
-    full = means.shape[1]
-    square = full - 1, full - 1, full - 1
-    for time in range(len(moves)):
-        move = moves[time]
+def forward(
+    twist: Gaussian,
+    predictions: Matrices,
+    noise_roots: Matrices,
+    means: Matrix,
+    covariances: Matrices,
+    noise: tuple[Matrix, Matrix, Matrix],
+    scratch: Matrices,
+) -> None:
+    """Set the twisted means, with a 1 appended, and covariances.
+
+    ``noise`` is each step's costates, (T, d), and its twisted noise's mean and variances, (T, r).
+    """
+    (rank, full), move, predicted = twist.gain.shape[1:], scratch[0], scratch[3, 0]
+    costates, noise_means, noise_variances = noise
+    square, size = (full - 1, full - 1, full - 1), costates.shape[1]
+    for time in range(len(means)):
+        gain, roots, root = twist.gain[time], noise_roots[time], twist.root[time]
         for j in range(full):
-            means[time, j] = 0.0 if time else move[j, full - 1]
-            for k in range(full if time else 0):
-                means[time, j] += move[j, k] * means[time - 1, k]
+            predicted[j] = (
+                _dot(predictions[time, j], means[time - 1]) if time else predictions[0, j, -1]
+            )
+        for j in range(size):
+            costates[time, j] = -_dot(twist.form[time, full - 1 - size + j], predicted)
+        pushes = noise_means[time]
+        for j in range(rank):
+            pushes[j] = _dot(gain[j], predicted)
+            for k in range(j + 1):
+                noise_variances[time, k] += root[j, k] ** 2
+        for j in range(full):
+            means[time, j] = predicted[j] + _dot(roots[j], pushes)
+        product(scratch[1], roots, root, (full - 1, rank, rank), RIGHT_TRANSPOSED)
+        shape = full - 1, rank, full - 1
+        product(covariances[time], scratch[1], scratch[1], shape, RIGHT_TRANSPOSED)
         if time:
-            product(scratch, move, covariances[time - 1], square, PLAIN)
-            product(covariances[time], scratch, move, square, RIGHT_TRANSPOSED + ADDED)
+            product(scratch[1], gain, predictions[time], (rank, full, full), PLAIN)
+            for j in range(full):
+                copy(predictions[time, j], move[j], full)
+            product(move, roots, scratch[1], (full, rank, full), ADDED)
+            product(scratch[2], move, covariances[time - 1], square, PLAIN)
+            product(covariances[time], scratch[2], move, square, RIGHT_TRANSPOSED + ADDED)
+
+
+@inline
+def _dot(row: Vector, vector: Vector) -> float:
+    total = 0.0
+    for k in range(len(row)):
+        total += row[k] * vector[k]
+    return total

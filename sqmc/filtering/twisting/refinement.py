@@ -14,6 +14,7 @@ import numpy as np
 
 from sqmc.arguments import FloatArray
 from sqmc.compiler.calling import MOVE, WEIGH
+from sqmc.filtering.twisting import group_units
 from sqmc.filtering.twisting.expansions import (
     Expander,
     Members,
@@ -22,14 +23,13 @@ from sqmc.filtering.twisting.expansions import (
     Solution,
     add_by_group,
     recentred,
+    stacked,
     times,
     usable,
     without_negative_curvature,
 )
 from sqmc.filtering.twisting.gaussian import CUBIC, WIDENING, Gaussian
 
-#: Nodes reach off a singular law by the root of this, since its moves may bend out of it.
-_RIDGE = 1e-7
 #: By a group's size, how many nodes along each axis its tilted moments take. They are even in
 #: asinh, out to so many standard deviations.
 _N_TILTED, _REACH = {1: 127, 2: 17}, {1: 30.0, 2: 10.0}
@@ -54,8 +54,8 @@ _MOST_STRETCH = 1.5
 class Aim(NamedTuple):
     """What some passes are for."""
 
-    #: They end when no law changes by this many of its standard deviations, nor by this share of
-    #: the first pass's change. The second lets a small step in the parameters be followed.
+    #: They end when no law would change by this many of its standard deviations, nor by this share
+    #: of the first pass's change. The second lets a small step in the parameters be followed.
     tolerance: float
     shrinkage: float = math.inf
     #: Whether the result must be a smooth function of the parameters, and need not be the best
@@ -72,7 +72,7 @@ class Refined(NamedTuple):
     smoothed: Smoothed
     #: (T, D + 1, D + 1): the observations' quadratics, about the solution's path.
     forms: FloatArray
-    #: (T, D, D): the square of the quadratics' misfit, as a quadratic form in the offset.
+    #: (T, D + 1, D + 1): the square of the quadratics' misfit, as a form.
     misfit: FloatArray
     #: Whether they match tilted moments, where they can.
     tilted: bool
@@ -83,9 +83,11 @@ class Refined(NamedTuple):
 
 def roots_of(smoothed: Smoothed, members: Members) -> FloatArray:
     """Return lower factors, (T, G, g, g), of the groups' smoothing laws."""
-    sd = usable(smoothed.sd, smoothed.means.points)[:, members, None]
-    correlations = smoothed.covariances[:, members[:, :, None], members[:, None, :]] / sd / sd.mT
-    return sd * np.linalg.cholesky(correlations + _RIDGE * np.eye(members.shape[1]))
+    sd, square = usable(smoothed.sd, smoothed.means.points), members.shape[1:] * 2
+    roots = np.empty((len(sd), len(members), *square))
+    if not group_units.factor(smoothed.covariances, sd, members, stacked(roots), np.empty(square)):
+        raise FloatingPointError("a smoothing law has no covariance")
+    return roots
 
 
 def _standardised(forms: FloatArray, members: Members, roots: FloatArray) -> FloatArray:
@@ -151,8 +153,8 @@ def _tilt(values: FloatArray, old: FloatArray) -> FloatArray:
 def _add_misfit(
     misfit: FloatArray, members: Members, roots: FloatArray, roughness: FloatArray
 ) -> None:
-    whitening = np.linalg.inv(roots) * np.minimum(roughness, 1.0)[:, :, None, None]
-    misfit[:, members[:, :, None], members[:, None, :]] += whitening.mT @ whitening
+    sphere = np.diag(np.append(np.ones(members.shape[1]), 0.0))
+    add_by_group(misfit, members, roots, np.minimum(roughness, 1.0)[:, :, None, None] ** 2 * sphere)
 
 
 def _observed(
@@ -173,18 +175,20 @@ def _observed(
     for members in expander.groups[WEIGH]:
         roots = roots_of(smoothed, members)
         own, roughness = expander.project(WEIGH, path, members, roots)
-        before, size = _standardised(old, members, roots), members.shape[1]
-        _add_misfit(misfit, members, roots, roughness)
-        has_edge |= bool(roughness.max() == np.inf)
+        size, has_edge = members.shape[1], has_edge or bool(roughness.max() == np.inf)
+        if not aim.smooth:
+            _add_misfit(misfit, members, roots, roughness)
         if size in _N_TILTED and not (tilted or aim.smooth):
             tilted = bool(np.linalg.eigvalsh(own[..., :-1, :-1]).min() < _CONVEX)
+        if tilted or has_edge:
+            before = _standardised(old, members, roots)
         if size in _N_TILTED and tilted:
             nodes = _tilted_nodes(size)[0]
             for steps, values in expander.values(WEIGH, path, members, roots, nodes):
                 own[steps] = _tilt(values, before[steps])
             roughness = np.abs(own).sum(axis=(2, 3))
-        edged = ~(roughness < np.inf)
-        own[edged] = before[edged]
+        if (edged := ~(roughness < np.inf)).any():
+            own[edged] = before[edged]
         add_by_group(forms, members, roots, own)
     return forms, tilted, has_edge
 
@@ -214,14 +218,15 @@ def refine(
     least, n_stalled, step = math.inf, 0, np.zeros(0)
     for count in range(aim.max_passes):
         path, sd = smoothed.means, usable(smoothed.sd, smoothed.means.points)
-        forms, bends = (recentred(one, path.points - centres) for one in (forms, bends))
-        misfit, centres = np.zeros(smoothed.covariances.shape), path.points
+        shifts, centres = path.points - centres, path.points
+        forms, misfit = recentred(forms, shifts), expander.new_forms()
         moves = expander.moves(path, sd, smoothed.noise_sd)
         latest, tilted, edged = _observed(expander, smoothed, forms, tilted, aim, misfit)
         share = min(share, _TILTED_SHARE) if tilted and not aim.smooth else share
         forms += share * (latest - forms)
         forms[:, -1, -1] = latest[:, -1, -1]
         if not aim.smooth:
+            bends = recentred(bends, shifts)
             bends += share * (_bends(expander, smoothed, moves, misfit) - bends)
         solution = expander.solve(moves, forms + bends, sd)
         smoothed = expander.smooth(solution)
@@ -229,7 +234,9 @@ def refine(
         last_step, step = step, np.stack([smoothed.means.points - centres, widening]) / (sd * share)
         change = np.hypot(*step).max()
         wanted = wanted or min(aim.tolerance, max(aim.shrinkage * change, AT_REST))
-        if not change >= wanted:
+        # Where the changes shrink, the laws err by about the next, at up to twice their rate.
+        error = change * min(2 * change / last_change, 1.0) if aim.smooth and count else change
+        if not error >= wanted:
             break
         least, n_stalled = min(least, change), 0 if change < least else n_stalled + 1
         if aim.smooth and n_stalled > _MOST_STALLED:
@@ -241,7 +248,7 @@ def refine(
         elif change > last_change:
             share = max(_SLOWING * share, _LEAST_SHARE)
         last_change = change
-    return Refined(solution, smoothed, forms, misfit, tilted, bool(change < aim.tolerance), edged)
+    return Refined(solution, smoothed, forms, misfit, tilted, bool(error < aim.tolerance), edged)
 
 
 def stretch_at(distance: float, tilted: bool) -> float:
@@ -260,7 +267,7 @@ def proposal_of(expander: Expander, refined: Refined) -> Gaussian:
     root, shares = twist.root.copy(), np.zeros(twist.root.shape[:2])
     for steps in slice(0, 1), slice(1, None):
         rank = min(int(expander.taken[steps][:1].sum()), root.shape[1])
-        effects = root[steps, :rank, :rank] @ moves.noise_roots[steps, :-1, :rank].mT
+        effects = root[steps, :rank, :rank] @ moves.noise_roots[steps, :, :rank].mT
         squares, axes = np.linalg.eigh(-effects @ refined.misfit[steps] @ effects.mT)
         root[steps, :rank, :rank] = axes.mT @ root[steps, :rank, :rank]
         shares[steps, :rank] = np.minimum(

@@ -17,7 +17,7 @@ from sqmc.filtering.twisting.adjoint import Differentiator
 from sqmc.kernels.dense import LEFT_TRANSPOSED, add_multiple
 from sqmc.kernels.products import add_to_block
 from sqmc.maths import exp, ndtri
-from sqmc.statespace.compilation.analysis.pullback import Wiring, pull
+from sqmc.statespace.compilation.analysis.pullback import Wiring, load_observed, pull
 
 _ROOT_TWO_PI = float(np.sqrt(2 * np.pi))
 
@@ -48,10 +48,7 @@ def _sweep_back(
         costates[:] = 0.0
         for time in range(len(y) - 1, -1, -1):
             parents, n_noise = paths.states[max(time - 1, 0)], counts[min(time, 1)]
-            is_observed = False
-            for j in range(y.shape[1]):
-                weigh.block[-1, j] = y[time, j]
-                is_observed |= y[time, j] == y[time, j]
+            is_observed = load_observed(weigh, y[time])
             for j in range(size):
                 copy(parents[j, start:], weigh.block[j], count)
                 copy(paths.states[time, j, start:], weigh.block[size + j], count)

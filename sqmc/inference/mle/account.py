@@ -136,7 +136,9 @@ def _is_spiked(
 
 def unbounded_warnings(objective: Objective, point: FloatArray) -> list[str]:
     """Return why a search failed, if it ended with a spike of density on tied values."""
-    rows = all_rows(objective.estimator.y)
+    rows, program = all_rows(objective.estimator.y), objective.estimator.program
+    if program.compiles and getattr(program.loops.recording.laws["observation"], "discrete", False):
+        return []  # A probability is at most 1.
     for j, column in enumerate(rows.T):
         values, counts = np.unique(column[~np.isnan(column)], return_counts=True)
         if counts.max(initial=0) < _MANY_TIES or objective.model_at(point) is None:

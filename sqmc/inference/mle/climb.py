@@ -110,7 +110,9 @@ class Climb:
         return _EXACT_PROBE if self.surface.exact else _PROBE
 
     def values(self, points: FloatArray, close: bool = False) -> FloatArray:
-        return np.array([[self.surface.value(point)] for point in points])
+        is_own = self._here is not None and self._here[1] is self.surface.correction
+        known = {self._here[0].tobytes(): self._here[2]} if self._here and is_own else {}
+        return np.array([[known.get(at.tobytes()) or self.surface.value(at)] for at in points])
 
     def held(self, index: int, value: float) -> Self:
         other = copy.copy(self)
@@ -144,15 +146,17 @@ class Climb:
         self.root, self._curvatures = self.root @ change, (curvature @ change * change).sum(axis=0)
         return change
 
-    def _measure(self, both_sides: bool = False) -> _Measured:
+    def _measure(self, both_sides: bool = False, rough: bool = False) -> _Measured:
         """Measure the curvature by differences of gradients, and fit the axes to it."""
         gradient, blocked = self.slope()[1], False
+        if rough := rough and self.surface.iterates:
+            gradient = self.surface.slope(self.point, rough=True)[1]
         sides = np.zeros((2, *self.root.shape))
         self.surface.clock.expect(3 * self.root.shape[1] + 8)
         for j, axis in enumerate(self.root.T):
             found, is_long = [], self._probe * np.abs(axis / self._reach).max() > _LOCAL
             for step in self._probe * np.array([1, -1, 1e-2, -1e-2, 1e-4, -1e-4]):
-                value, other = self.surface.slope(self.point + step * axis)
+                value, other = self.surface.slope(self.point + step * axis, rough=rough)
                 found += [(gradient - other) / step] * (value > -math.inf)
                 blocked |= value == -math.inf
                 if found and (step < 0 or not (both_sides or is_long)):
@@ -261,7 +265,7 @@ class Climb:
             return not self.root.size
         for count in range(_MAX_ROUNDS):
             if count or not self.has_curvature:
-                self._measure()
+                self._measure(rough=not count)
                 self.has_curvature = True
             if self._iterate(_CLOSE if closely else _NEAR):
                 return True

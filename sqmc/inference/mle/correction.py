@@ -4,12 +4,14 @@ The gap between the two changes slowly with the parameters. So the exact score a
 the approximation's gradient there, says how far the maximum must move.
 """
 
+import dataclasses
 import math
 from typing import NamedTuple
 
 import numpy as np
 
 from sqmc.arguments import FloatArray
+from sqmc.inference.loglik import pool
 from sqmc.inference.mle.climb import Climb
 from sqmc.inference.mle.climbers import PLACE_ERROR, Curvature, imprecise, pooled_error
 from sqmc.inference.mle.surface import Correction
@@ -38,6 +40,11 @@ _LARGE_BEND, _POOR_BEND = 0.15, 0.75
 _CLEAR_BEND = 3.0
 #: The gap is extrapolated to this many standard errors, which is past the end of an interval.
 _TRUSTED = 3.0
+#: Quadrature is confirmed by nodes this much finer, if its value and its slopes along the axes then
+#: miss by less than the second figure.
+_FINER, _MISS = 1.4, 0.025
+#: Runs of these sizes are tried until their mean has this error. It may miss by so many of those.
+_CONFIRMING_PARTICLES, _CONFIRMING_ERROR, _CLEAR_MISS = (256, 1024, 4096), 0.06, 4.0
 
 
 class Effort(NamedTuple):
@@ -89,18 +96,15 @@ class Corrector:
         """Compare the exact score with the surface's slope along some axes."""
         surface, (execution, given, max_work, _) = self.climb.surface, self.effort
         slope = surface.slope(point, follow=True)[1]
-        if self.anchored is None or not self.anchored_near(point):
-            self.anchored = surface.objective.chosen_at(point, surface.objective.anchor)[0]
-            self._anchor = point
-        if self.anchored.exact:
+        if (anchored := self._anchor_at(point)).exact:
             return _no_gap(axes)
-        dimension = self.anchored.estimator.program.structure.dimension
+        dimension = anchored.estimator.program.structure.dimension
         # A mixture goes stale a standard error away, and the logs of its runs are then too low.
-        is_line = dimension == 1 and axes.shape[1] <= _FEW_AXES and not self.anchored.piloted
-        runs = ScoreRuns(self.anchored, point, axes, order=2, traced=not is_line)
+        is_line = dimension == 1 and axes.shape[1] <= _FEW_AXES and not anchored.piloted
+        runs = ScoreRuns(anchored, point, axes, order=2, traced=not is_line)
         n_runs = max(_N_REPEATS // axes.shape[1], _FEWEST_RUNS) // (1 if runs.scorer else 2)
-        work = work_of(self.anchored.estimator) * runs.cost
-        largest = given or largest_traced(self.anchored.estimator)
+        work = work_of(anchored.estimator) * runs.cost
+        largest = given or largest_traced(anchored.estimator)
         while True:
             surface.clock.count(runs.cost * (n_runs - len(runs.logliks)))
             self._seed = derive_seed(self._seed, 1)
@@ -137,10 +141,48 @@ class Corrector:
         limits = _TRUSTED * np.linalg.norm(self.climb.root, axis=1)
         surface.correction = Correction(centre, gradient, curvature, limits)
 
+    def _anchor_at(self, point: FloatArray) -> Objective:
+        if self.anchored is None or not self.anchored_near(point):
+            objective = self.climb.surface.objective
+            self.anchored, self._anchor = objective.chosen_at(point, objective.anchor)[0], point
+        return self.anchored
+
+    def _confirms(self, axes: FloatArray) -> bool:
+        """Whether finer nodes agree with the climb's, and particles find no more than they do."""
+        surface, point = self.climb.surface, self.climb.point
+        finer = dataclasses.replace(surface.objective, fineness=_FINER)
+        level, slope = dataclasses.replace(surface, objective=finer).slope(point)
+        misses = np.append(slope @ axes, level - self.climb.value)
+        if not (surface.integrated and np.abs(misses).max() < _MISS):
+            return False
+        anchored, (execution, given, *_) = self._anchor_at(point), self.effort
+        if not (anchored.piloted or anchored.exact):  # A scan has shown that there is one mode.
+            return True
+        plan = anchored.estimator.plan(anchored.legal_model_at(point), anchored.anchor, True)
+        for self.n_particles in (given,) if given else _CONFIRMING_PARTICLES:
+            surface.clock.count(2 * _FEWEST_RUNS)
+            found = pool(
+                plan,
+                plan.replicate(self.n_particles, 2 * _FEWEST_RUNS, self._seed, execution),
+                0.95,
+            )
+            if found.stderr < _CONFIRMING_ERROR:
+                break
+        return abs(found.value - level) < _MISS + _CLEAR_MISS * min(found.stderr, _CONFIRMING_ERROR)
+
     def correct(self, climb: Climb) -> Curvature | None:
         """Finish a climb at the exact maximum. Return None if its surface is no guide."""
         self.climb, step, is_bent = climb, None, False
         climb.approach(closely=True)
+        found = climb.finish() if climb.surface.integrated else None
+        if found and found.failure is None and self._confirms(found.root):
+            return found
+        if climb.surface.objective.fineness:
+            was_integrated = climb.surface.integrated
+            climb.surface.give_up_quadrature()
+            if was_integrated:
+                climb.point, self.anchored = climb.point.copy(), None
+                climb.approach(closely=True)
         for _ in range(_MAX_ROUNDS):
             centre, axes = climb.point, climb.determined
             gap, error, bend = self._gap(centre, axes) if axes.size else _no_gap(axes)

@@ -212,7 +212,10 @@ def fit(
 
     suggested = with_suggested_values(model, space, estimator.suggested_values())
     starts = list(starts) if isinstance(starts, Iterator) else starts
-    objective, effort = Objective(estimator, space), Effort(execution, n_particles, max_work)
+    objective, effort = (
+        Objective(estimator, space, fineness=1.0),
+        Effort(execution, n_particles, max_work),
+    )
     blocks, file = getattr(estimator, "blocks", None), None
     if checkpoint is not None:
         points = starting_points(suggested, space, starts, 0)
@@ -243,7 +246,8 @@ def fit(
     covariance, failures = entry_covariance(space, point, curvature, search.bounds)
     failures = spikes + failures
     fitted = objective.legal_model_at(point)
-    conflicts = [] if curvature.failure else estimator.start_warnings(fitted)
+    near = search.surface.objective.anchor if search.climber.smooth else None
+    conflicts = [] if curvature.failure else estimator.start_warnings(fitted, near=near)
     warnings = warn([*conflicts, *failures, *curvature.warnings, *estimate.warnings])
     start, root = profile_start(search.climber, search.bounds)
     return FitResult(
@@ -273,6 +277,7 @@ def fit(
             start=start,
             reached=reached_entries(space, curvature, search.bounds, cutoff_at(level)),
             root=root,
+            integrated=search.climber.smooth and search.surface.integrated,
             correction=correction and tuple(correction),
             n_particles=search.n_particles,
             seed=derive_seed(seed, 3),

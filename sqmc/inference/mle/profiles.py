@@ -76,6 +76,8 @@ class FitState(TypedDict):
     reached: NotRequired[FloatArray]
     #: The fields of the search's `Correction`, if it had one.
     correction: NotRequired[tuple[FloatArray, ...] | None]
+    #: Whether it ended by quadrature, which needs none.
+    integrated: NotRequired[bool]
     n_particles: int
     seed: int
 
@@ -260,7 +262,10 @@ def _knots(
         surface.objective = anchored
     elif correction := fit.get("correction"):
         surface.correction = Correction(*correction)
-    if not ((anchored.exact or surface.correction) and surface.slope(start, True)[0] > -math.inf):
+    elif fit.get("integrated"):
+        surface.objective = dataclasses.replace(objective, fineness=1.0)
+    is_smooth = anchored.exact or surface.correction or surface.objective.fineness
+    if not (is_smooth and surface.slope(start, True)[0] > -math.inf):
         noisy = noisy_surface(objective, None, Clock(), Effort(Execution(1), size, MAX_WORK), start)
         return noisy_knots(noisy, fit["root"], index, grid, cutoff, fit["seed"], execution), True
     runs = ParallelObjective(anchored, execution._replace(progress=False))

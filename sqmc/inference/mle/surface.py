@@ -46,6 +46,8 @@ class Surface:
     correction: Correction | None = None
     #: Whether the latest values came from an exact filter.
     exact: bool = False
+    #: Whether they came from quadrature.
+    integrated: bool = False
     #: Whether the approximation has failed at some point.
     has_failed: bool = False
     _has_gradient: bool = False
@@ -53,21 +55,31 @@ class Surface:
     def __post_init__(self) -> None:
         self._differences = Differences(self.objective.space, self.objective.coordinate_groups())
 
+    @property
+    def iterates(self) -> bool:
+        """Whether its gradients come from passes that must come to rest, and so may be rough."""
+        return self._has_gradient and not (self.exact or self.integrated)
+
     def _evaluate(
-        self, point: FloatArray, sloped: bool, follow: bool, insist: bool = True
+        self, point: FloatArray, sloped: bool, follow: bool, *care: bool
     ) -> tuple[Any, Any]:
         """Return each unit's value, and any gradient of their sum."""
         self.clock.count(1)
-        found = self.objective.smoothed(point, sloped, insist)
+        found = self.objective.smoothed(point, sloped, *care)
         if np.isfinite(found.logliks).all() and follow:
             self.objective = dataclasses.replace(self.objective, anchor=found.anchor)
-            self.exact = found.exact
+            self.exact, self.integrated = found.exact, found.integrated
         self.has_failed |= bool(np.isnan(found.logliks).any())
         return found.logliks, found.gradient
 
     def terms(self, point: FloatArray, follow: bool = False) -> FloatArray:
         """Return each unit's value, with no prior or correction."""
         return self._evaluate(point, follow, follow)[0]
+
+    def give_up_quadrature(self) -> None:
+        """Go on with the plain approximation, from a cold start if the anchor was not its own."""
+        anchor = None if self.integrated else self.objective.anchor
+        self.objective = dataclasses.replace(self.objective, anchor=anchor, fineness=0.0)
 
     def _prior(self, point: FloatArray) -> float:
         return 0.0 if self.log_prior is None else self.log_prior(point)
@@ -80,13 +92,13 @@ class Surface:
         return float(total) if math.isfinite(total) else -math.inf
 
     def slope(
-        self, point: FloatArray, follow: bool = False, insist: bool = True
+        self, point: FloatArray, follow: bool = False, insist: bool = True, rough: bool = False
     ) -> tuple[float, FloatArray]:
         """Return the value and the gradient, (p,). With ``follow``, the anchor moves there."""
         impossible = -math.inf, np.zeros(len(point))
         if not math.isfinite(prior := self._prior(point)):
             return impossible
-        logliks, gradient = self._evaluate(point, True, follow, insist)
+        logliks, gradient = self._evaluate(point, True, follow, insist, rough)
         if not math.isfinite(value := prior + logliks.sum()):
             return impossible
         self._has_gradient = gradient is not None

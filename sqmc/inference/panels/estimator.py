@@ -190,7 +190,9 @@ class PanelEstimator:
                 break
         return logliks
 
-    def smoothed(self, model: Model, anchor: PanelAnchor | None, sloped: bool) -> Smoothed:
+    def smoothed(
+        self, model: Model, anchor: PanelAnchor | None, sloped: bool, *care: Any
+    ) -> Smoothed:
         """Return the units' approximations. Those that are ``sloped`` also give a new anchor."""
         anchor = self.approximated_from(model, anchor) if sloped or anchor is None else anchor
         units = anchor.units.values()
@@ -215,7 +217,7 @@ class PanelEstimator:
         """Return the ``starting_values`` of the longest unit."""
         return self._unit(int(np.diff(self.y._edges).argmax())).suggested_values()
 
-    def start_warnings(self, model: Model, far: float = FAR) -> list[str]:
+    def start_warnings(self, model: Model, far: float = FAR, near: Any = None) -> list[str]:
         """Test the initial law in a few units, which is enough to show a mistake in all of them."""
         models, stride = self.models.at(model), math.ceil(len(self.y) / FEW_UNITS)
         return named_warnings(

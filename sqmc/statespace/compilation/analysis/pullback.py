@@ -201,6 +201,16 @@ def pull(wiring: Wiring, time: int, count: int, in_packed: Vector) -> bool:
     return True
 
 
+@inline
+def load_observed(wiring: Wiring, observation: Vector) -> bool:
+    """Copy an observation into the block, and return whether any of it is present."""
+    is_present = False
+    for j in range(len(observation)):
+        wiring.block[-1, j] = observation[j]
+        is_present |= observation[j] == observation[j]
+    return is_present
+
+
 @lean_kernel
 def _sweep(
     wiring: Wiring,
