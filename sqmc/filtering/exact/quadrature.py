@@ -22,7 +22,7 @@ from sqmc.statespace.compilation.program import Program
 from sqmc.statespace.placement import Placement
 
 #: Nodes are placed for the first error in the log-likelihood, and serve until it passes the second.
-_AIM, _TOLERANCE, _N_TRIES = 1e-4, 0.02, 6
+_AIM, _TOLERANCE, _N_TRIES = 1e-3, 0.05, 6
 #: Past this many pairs of nodes a step, or numbers in all, particles are the cheaper way.
 _MOST_PAIRS, _MOST_NUMBERS = 4000, 2**25
 #: Sums that are too coarse show too little variance, so none is taken as less than this, in nodes.

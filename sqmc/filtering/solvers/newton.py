@@ -42,7 +42,7 @@ class NewtonTwist(Solver):
     n_starts: int = 4
     #: How far the passes go for a proposal, and for an approximation.
     aim: Aim = Aim(0.1)  # noqa: RUF009
-    smooth_aim: Aim = Aim(0.1, 0.03, smooth=True, max_passes=150)  # noqa: RUF009
+    smooth_aim: Aim = Aim(0.1, 0.02, smooth=True, max_passes=150)  # noqa: RUF009
     #: With less variance than this in trials, for each component and step, a mixture would not
     #: repay its pilots.
     easy_variance: float = 1e-4

@@ -24,7 +24,8 @@ from sqmc.statespace.compilation.analysis.pullback import Pullback
 from sqmc.statespace.compilation.program import Program
 
 #: Any fit gives a valid replay, and one that has settled this far has about the least noise.
-_AIM = Aim(0.1, max_passes=4)
+#: Projections go further, since the replay takes differences from them.
+_TILTED_AIM, _AIM = Aim(0.1, max_passes=4), Aim(1e-3, smooth=True, max_passes=12)
 
 
 def _new_run(plan: Plan, n_particles: int, seed: int) -> Run:
@@ -77,7 +78,9 @@ def scorer_of(plan: Plan, start: Any) -> Replay | Fisher | None:
     if isinstance(start, Settled) and offset_size(structure) == 1:
         start = expansion_of(program, start)
     if isinstance(start, Expansion) and is_continuous(program):
-        expander, refined, *_ = refit(program, plan.y, start, _AIM)
+        expander, refined, *_ = refit(program, plan.y, start, _TILTED_AIM if start.tilted else _AIM)
+        if not (refined.settled or start.tilted):
+            expander, refined, *_ = refit(program, plan.y, start, _TILTED_AIM)
         Differentiator(expander, refined)  # It raises if there are no derivatives.
         return None if refined.edged else Replay(plan, expander.program, expander.links, refined)
     # A law of other numbers may have a support that moves with the parameters.

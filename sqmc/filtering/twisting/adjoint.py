@@ -206,8 +206,10 @@ class Differentiator:
         """
         expander, refined = self.expander, self.refined
         total = np.zeros(expander.program.parameters.size)
-        for members in expander.groups[WEIGH]:
-            roots, size = roots_of(refined.smoothed, members), members.shape[1]
+        groups = expander.groups[WEIGH]
+        all_roots = refined.roots or [roots_of(refined.smoothed, members) for members in groups]
+        for members, roots in zip(groups, all_roots, strict=True):
+            size = members.shape[1]
             if not (tilted and (found := tilted_chances(expander, refined, members, roots))):
                 own, square = stacked(roots), (size + 1, size + 1)
                 parts, scratch = np.empty((len(own), *square)), np.empty((3, *square))

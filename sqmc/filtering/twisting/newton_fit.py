@@ -11,6 +11,7 @@ from sqmc.filtering.twisting.expansions import Expander, Path, Smoothed, Solutio
 from sqmc.filtering.twisting.gaussian import Gaussian, flat_gaussian
 from sqmc.filtering.twisting.gaussian_fit import Settled
 from sqmc.filtering.twisting.modes import Mode, best_links, find_mode, quadratics_at
+from sqmc.filtering.twisting.projection import project_to_rest
 from sqmc.filtering.twisting.refinement import (
     Aim,
     Refined,
@@ -148,6 +149,12 @@ def fit_newton(program: Program, y: FloatArray, aim: Aim, n_starts: int) -> Newt
     return fit._replace(rivals=worst_rivals(fit.refined.solution, mode, modes[1:], stretch))
 
 
+def _from_start(expander: Expander, start: Expansion, aim: Aim) -> Refined:
+    if aim.smooth and not start.tilted:
+        return project_to_rest(expander, start.smoothed, aim)
+    return refine(expander, start.smoothed, start.forms, start.tilted, aim)
+
+
 def approximate_newton(program: Program, y: FloatArray, aim: Aim) -> NewtonFit | None:
     """Return a fit that has come to rest from a cold start: by projections, or else tilted."""
     expander, mode = first_mode(program, y)
@@ -155,7 +162,7 @@ def approximate_newton(program: Program, y: FloatArray, aim: Aim) -> NewtonFit |
     for tilted in (False, True) if mode else ():
         assert mode is not None
         start = NewtonFit(expander, _unrefined(expander, mode.solution, mode.forms)).expansion
-        refined = attempt(refine, expander, start.smoothed, start.forms, tilted, aim)
+        refined = attempt(_from_start, expander, start._replace(tilted=tilted), aim)
         if isinstance(refined, Refined) and refined.settled:
             return NewtonFit(expander, refined)
     return None
@@ -172,4 +179,4 @@ def expansion_of(program: Program, settled: Settled) -> Expansion:
 def refit(program: Program, y: FloatArray, start: Expansion, aim: Aim) -> NewtonFit:
     """Fit from where a fit at other parameters came to rest."""
     expander = Expander(program.placed(start.placement), y, start.links)
-    return NewtonFit(expander, refine(expander, start.smoothed, start.forms, start.tilted, aim))
+    return NewtonFit(expander, _from_start(expander, start, aim))

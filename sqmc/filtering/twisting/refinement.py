@@ -36,7 +36,7 @@ _N_TILTED, _REACH = {1: 127, 2: 17}, {1: 30.0, 2: 10.0}
 #: No smaller change in the laws is sought, since differences leave little more precision.
 AT_REST = 1e-5
 #: Passes that have not come nearer to rest for so long never will.
-_MOST_STALLED = 20
+MOST_STALLED = 20
 #: A pass takes this share of each new quadratic at first, and then less, down to the last figure,
 #: whenever the change fails to shrink.
 _TILTED_SHARE, _SLOWING, _LEAST_SHARE = 0.6, 0.7, 0.2
@@ -54,13 +54,12 @@ _MOST_STRETCH = 1.5
 class Aim(NamedTuple):
     """What some passes are for."""
 
-    #: They end when no law would change by this many of its standard deviations, nor by this share
-    #: of the first pass's change. The second lets a small step in the parameters be followed.
+    #: They end when no law changes by this many of its standard deviations, nor by this share of
+    #: the first pass's change. The second lets a small step in the parameters be followed.
     tolerance: float
     shrinkage: float = math.inf
     #: Whether the result must be a smooth function of the parameters, and need not be the best
-    #: proposal. Then the moves' curvature is left out, and tilted moments are not taken up unasked,
-    #: since either can keep the passes from coming to rest.
+    #: proposal. Then the moves' curvature is left out.
     smooth: bool = False
     max_passes: int = 40
 
@@ -79,6 +78,8 @@ class Refined(NamedTuple):
     settled: bool
     #: Whether an observation's density has an edge among the nodes.
     edged: bool = False
+    #: For each size of group, the nodes' roots, if the forms are just their projection.
+    roots: tuple[FloatArray, ...] = ()
 
 
 def roots_of(smoothed: Smoothed, members: Members) -> FloatArray:
@@ -178,7 +179,7 @@ def _observed(
         size, has_edge = members.shape[1], has_edge or bool(roughness.max() == np.inf)
         if not aim.smooth:
             _add_misfit(misfit, members, roots, roughness)
-        if size in _N_TILTED and not (tilted or aim.smooth):
+        if size in _N_TILTED and not tilted:
             tilted = bool(np.linalg.eigvalsh(own[..., :-1, :-1]).min() < _CONVEX)
         if tilted or has_edge:
             before = _standardised(old, members, roots)
@@ -234,12 +235,10 @@ def refine(
         last_step, step = step, np.stack([smoothed.means.points - centres, widening]) / (sd * share)
         change = np.hypot(*step).max()
         wanted = wanted or min(aim.tolerance, max(aim.shrinkage * change, AT_REST))
-        # Where the changes shrink, the laws err by about the next, at up to twice their rate.
-        error = change * min(2 * change / last_change, 1.0) if aim.smooth and count else change
-        if not error >= wanted:
+        if not change >= wanted:
             break
         least, n_stalled = min(least, change), 0 if change < least else n_stalled + 1
-        if aim.smooth and n_stalled > _MOST_STALLED:
+        if aim.smooth and n_stalled > MOST_STALLED:
             break
         if aim.smooth and count > 1:  # The relaxation of Irons and Tuck (1969).
             turn = (last_step - step).ravel()
@@ -248,7 +247,7 @@ def refine(
         elif change > last_change:
             share = max(_SLOWING * share, _LEAST_SHARE)
         last_change = change
-    return Refined(solution, smoothed, forms, misfit, tilted, bool(error < aim.tolerance), edged)
+    return Refined(solution, smoothed, forms, misfit, tilted, bool(change < aim.tolerance), edged)
 
 
 def stretch_at(distance: float, tilted: bool) -> float:

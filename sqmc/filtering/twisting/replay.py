@@ -13,13 +13,19 @@ from sqmc.compiler.calling import WIDTH, copy
 from sqmc.compiler.jit import lean_kernel
 from sqmc.compiler.kernel_types import Matrices, Matrix, Vector
 from sqmc.filtering.genealogy import Paths
-from sqmc.filtering.twisting.adjoint import Differentiator
+from sqmc.filtering.twisting.adjoint import Differentiator, loglik_gradient
+from sqmc.filtering.twisting.expansions import usable
+from sqmc.filtering.twisting.projection import nodes_of, project_to_rest
+from sqmc.filtering.twisting.refinement import Aim
 from sqmc.kernels.dense import LEFT_TRANSPOSED, add_multiple
 from sqmc.kernels.products import add_to_block
 from sqmc.maths import exp, ndtri
 from sqmc.statespace.compilation.analysis.pullback import Wiring, load_observed, pull
 
 _ROOT_TWO_PI = float(np.sqrt(2 * np.pi))
+#: In standard deviations: a change in the laws that leaves singular ones a factor, and the offset.
+_NEAR, _OFFSET = 1e-6, 0.05
+_AIM = Aim(0.1, 0.03, smooth=True, max_passes=6)
 
 
 @lean_kernel
@@ -83,6 +89,38 @@ def _sweep_back(
     return True
 
 
+def _through_nodes(fit: Differentiator, moments: FloatArray) -> FloatArray:
+    """Return the derivatives by way of the nodes, which follow the laws as the parameters change.
+
+    Without them the replay's precisions would ignore a shift of the means, and that can be most of
+    its noise. The fit is stationary in its moments, so this adjoint of it is the response of its
+    gradient to nodes that are offset by the moments' derivatives (Domke, 2010).
+    """
+    expander, smoothed = fit.expander, fit.refined.smoothed
+    shifts, spreads, sd = (
+        moments[:, :-1, -1],
+        moments[:, :-1, :-1],
+        usable(smoothed.sd, smoothed.means.points),
+    )
+    if not (size := np.hypot(shifts / sd, np.einsum("tii->ti", spreads) / sd**2).max()) > 0:
+        return np.zeros(expander.program.parameters.size)
+    near = smoothed._replace(
+        means=smoothed.means._replace(points=smoothed.means.points + _NEAR / size * shifts),
+        covariances=smoothed.covariances + _NEAR / size * spreads,
+    )
+    slopes = [
+        (a - b) / _NEAR
+        for a, b in zip(nodes_of(expander, near), nodes_of(expander, smoothed), strict=True)
+    ]
+    up, down = (
+        loglik_gradient(
+            expander, project_to_rest(expander, smoothed, _AIM, [step * one for one in slopes])
+        )
+        for step in (_OFFSET, -_OFFSET)
+    )
+    return (up - down) * size / (2 * _OFFSET)
+
+
 def replayed_score(fit: Differentiator, paths: Paths) -> FloatArray:
     """Return one estimate of the score in the packed parameters. It uses up the paths' noise."""
     expander, (path, _, _, directions, *_) = fit.expander, fit.moves
@@ -114,4 +152,5 @@ def replayed_score(fit: Differentiator, paths: Paths) -> FloatArray:
     spread = directions.mT @ (slopes @ paths.noise.mT) @ directions - in_pulls @ fit.pulls.mT
     spread += (directions.mT * expander.taken[:, None]) @ directions
     adjoints = fit.through_recursion(0.0, in_pulls, -fit.covariances @ spread / 2)
-    return in_packed + fit.through_fit(adjoints)
+    score = in_packed + fit.through_fit(adjoints)
+    return score + _through_nodes(fit, adjoints.moments) if fit.refined.roots else score

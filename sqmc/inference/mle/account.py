@@ -3,11 +3,13 @@
 import contextlib
 import math
 import warnings
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sqmc.arguments import FloatArray
+from sqmc.distributions.independent import Independent
 from sqmc.inference.mle.bounds import Bound
 from sqmc.inference.mle.climbers import Curvature
 from sqmc.inference.objective import Objective
@@ -134,10 +136,16 @@ def _is_spiked(
     return bool(math.inf > whole - rest > most * tied.sum() + _SURE)
 
 
+def _is_discrete(law: Any) -> bool:
+    if isinstance(law, Independent):
+        return all(map(_is_discrete, law.laws))
+    return getattr(law, "discrete", False) is True
+
+
 def unbounded_warnings(objective: Objective, point: FloatArray) -> list[str]:
     """Return why a search failed, if it ended with a spike of density on tied values."""
     rows, program = all_rows(objective.estimator.y), objective.estimator.program
-    if program.compiles and getattr(program.loops.recording.laws["observation"], "discrete", False):
+    if program.compiles and _is_discrete(program.loops.recording.laws["observation"]):
         return []  # A probability is at most 1.
     for j, column in enumerate(rows.T):
         values, counts = np.unique(column[~np.isnan(column)], return_counts=True)

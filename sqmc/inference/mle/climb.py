@@ -110,9 +110,7 @@ class Climb:
         return _EXACT_PROBE if self.surface.exact else _PROBE
 
     def values(self, points: FloatArray, close: bool = False) -> FloatArray:
-        is_own = self._here is not None and self._here[1] is self.surface.correction
-        known = {self._here[0].tobytes(): self._here[2]} if self._here and is_own else {}
-        return np.array([[known.get(at.tobytes()) or self.surface.value(at)] for at in points])
+        return np.array([[self.surface.value(point)] for point in points])
 
     def held(self, index: int, value: float) -> Self:
         other = copy.copy(self)

@@ -25,7 +25,7 @@ _MAX_ROUNDS = 6
 #: The Monte Carlo errors aimed at, in standard errors, each while it takes no more than so many
 #: random numbers. When no more are allowed, a somewhat larger one passes with a warning.
 _COSTLY_ERROR, _SLACK = 2 * PLACE_ERROR, 3.0
-_AIMS = (0.012, 2e6), (PLACE_ERROR / 2, 1e7), (PLACE_ERROR, 5e7), (_COSTLY_ERROR, math.inf)
+_AIMS = (0.016, 2e6), (PLACE_ERROR / 2, 1e7), (PLACE_ERROR, 5e7), (_COSTLY_ERROR, math.inf)
 #: The first runs' particles, and how many runs show the noise, in all the axes together.
 _FIRST_PARTICLES, _N_REPEATS, _FEWEST_RUNS, _MOST_RUNS = 64, 12, 4, 64
 #: A scalar state is sorted so well that differences of a few small runs have far less noise than

@@ -53,6 +53,8 @@ class Surface:
     _has_gradient: bool = False
 
     def __post_init__(self) -> None:
+        #: The values so far, with no prior or correction, by their points.
+        self._seen: dict[bytes, float] = {}
         self._differences = Differences(self.objective.space, self.objective.coordinate_groups())
 
     @property
@@ -68,7 +70,9 @@ class Surface:
         found = self.objective.smoothed(point, sloped, *care)
         if np.isfinite(found.logliks).all() and follow:
             self.objective = dataclasses.replace(self.objective, anchor=found.anchor)
-            self.exact, self.integrated = found.exact, found.integrated
+            if (self.exact, self.integrated) != (found.exact, found.integrated):
+                self.exact, self.integrated, self._seen = found.exact, found.integrated, {}
+            self._seen[point.tobytes()] = found.logliks.sum()
         self.has_failed |= bool(np.isnan(found.logliks).any())
         return found.logliks, found.gradient
 
@@ -87,7 +91,9 @@ class Surface:
     def value(self, point: FloatArray) -> float:
         """Return the value, which is -inf at an impossible point."""
         if (total := self._prior(point)) > -math.inf:
-            total += self.terms(point).sum()
+            key = point.tobytes()
+            own = self._seen[key] = self._seen.get(key) or self.terms(point).sum()
+            total += own
             total += self.correction(point)[0] if self.correction else 0.0
         return float(total) if math.isfinite(total) else -math.inf
 
