@@ -119,7 +119,7 @@ class NewtonTwist(Solver):
     def _approximation(self, problem: Problem) -> Plan | Declined:
         fit = None
         if start := problem.expansion:
-            is_rough = problem.close and problem.goal is Goal.GRADIENT
+            is_rough = problem.close and problem.goal is Goal.GRADIENT and not start.tilted
             aim = Aim(math.inf, smooth=True, max_passes=1) if is_rough else self.smooth_aim
             fit = attempt(refit, problem.program, problem.y, start, aim)
         if not (isinstance(fit, NewtonFit) and fit.refined.settled):

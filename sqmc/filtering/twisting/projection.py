@@ -21,7 +21,7 @@ Nodes: TypeAlias = list[FloatArray]
 
 #: So many passes are mixed, once no law changes by more standard deviations than the second figure.
 _DEPTH, _NEARLY_LINEAR = 6, 1.0
-#: Before that a pass takes a share of its step, which shrinks so whenever the change does not.
+#: A pass takes a share of its step. That shrinks so if the steps swing wider, and else may grow.
 _SLOWING, _LEAST_SHARE = 0.6, 0.2
 #: Keeps the mixing's least squares from resting on rounding errors.
 _RIDGE = 1e-8
@@ -46,7 +46,7 @@ def project_to_rest(
     """Renew the nodes from some laws, until they are their own laws' plus any offsets."""
     nodes, ends, steps = nodes_of(expander, smoothed, offsets), list[Nodes](), list[FloatArray]()
     sd = usable(smoothed.sd, smoothed.means.points)
-    share, last_change, least, n_stalled, wanted = 1.0, math.inf, math.inf, 0, None
+    share, least, n_stalled, wanted = 1.0, math.inf, 0, None
     for _ in range(aim.max_passes):
         path, roots, forms, edged = Path(*nodes[:2]), nodes[2:], expander.new_forms(), False
         forms[:, -1, -1] = -2 * expander.log_densities(path)
@@ -70,13 +70,17 @@ def project_to_rest(
         least, n_stalled = min(least, change), 0 if change < least else n_stalled + 1
         if not change >= wanted or n_stalled > MOST_STALLED:
             break
-        if change < _NEARLY_LINEAR:
-            ends, steps = [*ends, end][-_DEPTH:], [*steps, step][-_DEPTH:]
-            nodes = _mixed(ends, steps) if len(ends) > 1 else end
-        else:
-            share = share if change < last_change else max(_SLOWING * share, _LEAST_SHARE)
-            nodes = [old + share * (new - old) for new, old in zip(end, nodes, strict=True)]
+        if steps and step @ step > steps[-1] @ steps[-1]:
+            share = (
+                max(_SLOWING * share, _LEAST_SHARE)
+                if step @ steps[-1] < 0
+                else min(share / _SLOWING, 1.0)
+            )
+        # Mixing seeks any point of rest, and would hold the passes back as they leave a saddle.
+        if n_stalled or change > _NEARLY_LINEAR:
             ends, steps, sd = [], [], usable(smoothed.sd, smoothed.means.points)
-        last_change = change
+        nodes = [old + share * (new - old) for new, old in zip(end, nodes, strict=True)]
+        ends, steps = [*ends, nodes][-_DEPTH:], [*steps, step][-_DEPTH:]
+        nodes = _mixed(ends, steps) if len(ends) > 1 else nodes
     settled, misfit = bool(change < aim.tolerance), expander.new_forms()
     return Refined(solution, smoothed, forms, misfit, False, settled, edged, tuple(roots))

@@ -36,7 +36,7 @@ _N_TILTED, _REACH = {1: 127, 2: 17}, {1: 30.0, 2: 10.0}
 #: No smaller change in the laws is sought, since differences leave little more precision.
 AT_REST = 1e-5
 #: Passes that have not come nearer to rest for so long never will.
-MOST_STALLED = 20
+MOST_STALLED = 30
 #: A pass takes this share of each new quadratic at first, and then less, down to the last figure,
 #: whenever the change fails to shrink.
 _TILTED_SHARE, _SLOWING, _LEAST_SHARE = 0.6, 0.7, 0.2

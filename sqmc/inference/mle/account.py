@@ -133,7 +133,11 @@ def _is_spiked(
     if whole > most * rows.size + _SURE:
         return True
     rest = _rough_loglik(objective, point, np.where(tied, np.nan, rows), smooth)
-    return bool(math.inf > whole - rest > most * tied.sum() + _SURE)
+    if not math.inf > whole - rest > most * tied.sum() + _SURE:
+        return False
+    # Without those values, an approximation may merely have settled on a worse mode.
+    parted = rows + tied * gap / 2 * np.sin(np.arange(1, len(rows) + 1))[:, None]
+    return not _rough_loglik(objective, point, parted, smooth) > whole - _SURE
 
 
 def _is_discrete(law: Any) -> bool:

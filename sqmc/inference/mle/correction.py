@@ -38,6 +38,8 @@ _USUAL_BEND = 0.4
 _LARGE_BEND, _POOR_BEND = 0.15, 0.75
 #: A bend is believed if it is this many times its error.
 _CLEAR_BEND = 3.0
+#: A plan serves within this many standard errors of where it was made.
+_NEAR = 2.0
 #: The gap is extrapolated to this many standard errors, which is past the end of an interval.
 _TRUSTED = 3.0
 #: Quadrature is confirmed by nodes this much finer, if its value and its slopes along the axes then
@@ -45,6 +47,7 @@ _TRUSTED = 3.0
 _FINER, _MISS = 1.4, 0.025
 #: Runs of these sizes are tried until their mean has this error. It may miss by so many of those.
 _CONFIRMING_PARTICLES, _CONFIRMING_ERROR, _CLEAR_MISS = (256, 1024, 4096), 0.06, 4.0
+_CONFIRMING_RUNS = 8
 
 
 class Effort(NamedTuple):
@@ -85,11 +88,13 @@ class Corrector:
         self._anchor = np.empty(0)
 
     def anchored_near(self, point: FloatArray) -> Objective | None:
-        """Return the objective with the latest plan, if that was made within a standard error."""
+        """Return the objective with the latest plan, if that was made near a point."""
         if self.anchored is None or not self.climb.root.size:
             return None
         offset, free = point - self._anchor, self.climb.root.any(axis=1)
-        is_near = np.linalg.norm(_to_axes(self.climb.root) @ offset) < 1 and not offset[~free].any()
+        is_near = (
+            np.linalg.norm(_to_axes(self.climb.root) @ offset) < _NEAR and not offset[~free].any()
+        )
         return self.anchored if is_near else None
 
     def _gap(self, point: FloatArray, axes: FloatArray) -> _Gap:
@@ -115,7 +120,13 @@ class Corrector:
                 error = 1.0
             aim = next(aim for aim, most in _AIMS if spent * (error / aim) ** 2 < most)
             factor = min((error / aim) ** 2, 16, max_work / spent)
-            if factor <= 1 or (self.n_particles >= largest and n_runs >= _MOST_RUNS):
+            # A large gap is measured again where it leads, and so need not be precise.
+            is_first = (
+                runs.scorer is not None
+                and error < _COSTLY_ERROR
+                and _is_far((score - slope @ axes) / 2, error)
+            )
+            if factor <= 1 or is_first or (self.n_particles >= largest and n_runs >= _MOST_RUNS):
                 if runs.scorer is not None:
                     return _no_gap(axes)._replace(slope=score - slope @ axes, error=error)
                 slopes, curvatures = surface.differences_along(point, axes * runs.lengths)
@@ -147,35 +158,34 @@ class Corrector:
             self.anchored, self._anchor = objective.chosen_at(point, objective.anchor)[0], point
         return self.anchored
 
-    def _confirms(self, axes: FloatArray) -> bool:
+    def _confirms(self, found: Curvature) -> bool:
         """Whether finer nodes agree with the climb's, and particles find no more than they do."""
         surface, point = self.climb.surface, self.climb.point
         finer = dataclasses.replace(surface.objective, fineness=_FINER)
         level, slope = dataclasses.replace(surface, objective=finer).slope(point)
-        misses = np.append(slope @ axes, level - self.climb.value)
+        misses = np.append(slope @ found.root, level - self.climb.value)
         if not (surface.integrated and np.abs(misses).max() < _MISS):
             return False
+        if found.failure is not None:  # There is no maximum to confirm.
+            return True
         anchored, (execution, given, *_) = self._anchor_at(point), self.effort
         if not (anchored.piloted or anchored.exact):  # A scan has shown that there is one mode.
             return True
         plan = anchored.estimator.plan(anchored.legal_model_at(point), anchored.anchor, True)
         for self.n_particles in (given,) if given else _CONFIRMING_PARTICLES:
-            surface.clock.count(2 * _FEWEST_RUNS)
-            found = pool(
-                plan,
-                plan.replicate(self.n_particles, 2 * _FEWEST_RUNS, self._seed, execution),
-                0.95,
-            )
-            if found.stderr < _CONFIRMING_ERROR:
+            surface.clock.count(_CONFIRMING_RUNS)
+            runs = plan.replicate(self.n_particles, _CONFIRMING_RUNS, self._seed, execution)
+            if (estimate := pool(plan, runs, 0.95)).stderr < _CONFIRMING_ERROR:
                 break
-        return abs(found.value - level) < _MISS + _CLEAR_MISS * min(found.stderr, _CONFIRMING_ERROR)
+        allowed = _MISS + _CLEAR_MISS * min(estimate.stderr, _CONFIRMING_ERROR)
+        return abs(estimate.value - level) < allowed
 
     def correct(self, climb: Climb) -> Curvature | None:
         """Finish a climb at the exact maximum. Return None if its surface is no guide."""
         self.climb, step, is_bent = climb, None, False
         climb.approach(closely=True)
         found = climb.finish() if climb.surface.integrated else None
-        if found and found.failure is None and self._confirms(found.root):
+        if found and self._confirms(found):
             return found
         if climb.surface.objective.fineness:
             was_integrated = climb.surface.integrated
@@ -202,13 +212,19 @@ class Corrector:
                 return None
             self._add(centre, axes, gap, bend)
             climb.approach(closely=True)
+            if _is_far(step := _to_axes(axes) @ (climb.point - centre), error):
+                continue
             if (curvature := climb.finish()).failure is not None:
                 return curvature
             step = _to_axes(curvature.root) @ (climb.point - centre)
-            is_near = _USUAL_BEND * (step @ step) < PLACE_ERROR / 2 + 4 * error**2 * len(gap)
-            if is_near and len(step) <= len(gap):
+            if not _is_far(step, error) and len(step) <= len(gap):
                 return curvature._replace(warnings=(imprecise(error),) * (error > _COSTLY_ERROR))
         return None
+
+
+def _is_far(step: FloatArray, error: float) -> bool:
+    """Whether the gap may have changed over a step, (k,), by more than it is known to."""
+    return bool(_USUAL_BEND * (step @ step) > PLACE_ERROR / 2 + 4 * error**2 * len(step))
 
 
 def _to_axes(axes: FloatArray) -> FloatArray:
