@@ -26,6 +26,7 @@ SERVES = {
     "finite sum": "rare switch",
     "small counts": "extinction",
     "linear parts": "noisy volatility",
+    "quadrature": "quiet returns",
     "Gaussian twist": "quiet returns",
     "Newton twist": "smooth simulator",
     "groups": "two apart",
@@ -39,9 +40,9 @@ SERVES = {
 @pytest.mark.parametrize("solver", planner.SOLVERS, ids=lambda solver: solver.name)
 def test_every_solver_is_under_the_contract(solver):
     case = CASES[SERVES[solver.name]]
-    assert (
-        planner.plan(Problem(*prepare(case.model, case.y), Goal.LIKELIHOOD)).solver == solver.name
-    )
+    goal = Goal.LIKELIHOOD if Goal.LIKELIHOOD in solver.goals else Goal.GRADIENT
+    problem = Problem(*prepare(case.model, case.y), goal, fineness=1.0)
+    assert planner.plan(problem).solver == solver.name
 
 
 def test_the_manual_s_table_is_the_planner_s():

@@ -1,6 +1,6 @@
 """Estimates that follow a growing series.
 
-Most of a fit's cost is in the particle runs that correct its smooth approximation, and in its
+Most of a fit's cost is in the particle runs that correct or confirm its smooth surface, and in its
 standard errors. A refit needs no errors, and a few more steps hardly change a small correction.
 """
 
@@ -25,6 +25,10 @@ from sqmc.statespace.model import Model
 #: A correction is kept while it may have drifted by no more than this many standard errors, and
 #: the series has grown by no more than this share.
 _MOST_DRIFT, _MOST_GROWTH = 0.1, 0.5
+#: Estimates that have moved this many standard errors are checked by a whole fit.
+_MOST_ERRORS = 3.0
+#: From a profile's start, this much further in a log or a logit is about a standard error inside.
+_INSIDE = 4.5
 
 
 def until(model: Model, n_steps: int) -> Model:
@@ -47,22 +51,35 @@ class Refitter:
     _params: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     def _followed(self, whole: FitResult, n_steps: int) -> dict[str, Any] | None:
-        """Climb the new approximation with the old correction, unless that may be stale."""
+        """Climb the new surface with any old correction, unless that may be stale."""
         state = whole._fit_state
         kept, growth = state.get("correction"), n_steps / len(state["y"]) - 1
-        if not (kept and whole.converged) or whole.on_bound or growth > _MOST_GROWTH:
+        if not (whole.converged and (kept or state.get("integrated"))) or growth > _MOST_GROWTH:
             return None
-        space, correction = Space.from_description(state["transforms"]), Correction(*kept)
-        model = until(self.model.replace(**self._params), n_steps)
+        space, model = Space.from_description(state["transforms"]), until(self.model, n_steps)
         objective = Objective(checked_estimator(model, self.y[:n_steps], 1, "sqmc", "auto"), space)
-        surface = Surface(objective, Clock(), correction=correction)
-        climb = Climb(surface, space.unconstrain(model), state["root"])
-        # The correction's slope is a sum over steps, so the new ones add to it as a random walk.
-        slope = math.sqrt(np.mean(np.square(correction.gradient @ state["root"])))
-        if slope * math.sqrt(growth) > _MOST_DRIFT or not climb.approach(closely=True):
+        surface = Surface(dataclasses.replace(objective, fineness=float(not kept)), Clock())
+        if kept:
+            surface.correction = Correction(*kept)
+            # The correction's slope is a sum over steps, so new ones add to it as a random walk.
+            slope = math.sqrt(np.mean(np.square(surface.correction.gradient @ state["root"])))
+            if slope * math.sqrt(growth) > _MOST_DRIFT:
+                return None
+        # No slope would lead off a plateau, so an estimate near a bound starts well inside it.
+        centre, errors = state["point"], np.linalg.norm(state["root"], axis=1)
+        inwards = np.sign(state.get("start", centre) - centre)
+        start = np.where(
+            inwards,
+            state.get("start", centre) + _INSIDE * inwards,
+            np.clip(
+                space.unconstrain(model.replace(**self._params)), centre - errors, centre + errors
+            ),
+        )
+        climb = Climb(surface, start, None if whole.on_bound else state["root"])
+        if not (climb.approach(closely=True) and (kept or surface.integrated)):
             return None
-        is_near = (np.abs(climb.point - correction.centre) < correction.limits).all()
-        return space.constrain(climb.point)[0] if is_near else None
+        is_near = (np.abs(climb.point - centre) < _MOST_ERRORS * errors) | (inwards != 0)
+        return space.constrain(climb.point)[0] if is_near.all() else None
 
     def at(self, n_steps: int, seed: int) -> tuple[dict[str, Any], tuple[str, ...]]:
         """Return the estimates from the first steps, and any warnings."""

@@ -28,8 +28,8 @@ _COSTLY_ERROR, _SLACK = 2 * PLACE_ERROR, 3.0
 _AIMS = (0.016, 2e6), (PLACE_ERROR / 2, 1e7), (PLACE_ERROR, 5e7), (_COSTLY_ERROR, math.inf)
 #: The first runs' particles, and how many runs show the noise, in all the axes together.
 _FIRST_PARTICLES, _N_REPEATS, _FEWEST_RUNS, _MOST_RUNS = 64, 12, 4, 64
-#: A scalar state is sorted so well that differences of a few small runs have far less noise than
-#: its paths' slopes. Up to this many axes, they cost less too.
+#: A scalar state is sorted so well that differences of a few small runs have less noise than its
+#: paths' slopes, and show the gap's bend too. Up to this many axes, they cost no more.
 _FEW_AXES = 16
 #: Per standard error, the gap's slope changes by up to about this share of itself.
 _USUAL_BEND = 0.4
