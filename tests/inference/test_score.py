@@ -10,7 +10,7 @@ import sqmc
 from experiments import smooth_models
 from experiments.random_fits import Counts, Noisy, Volatility
 from sqmc import distributions as d
-from sqmc.filtering.twisting.adjoint import _node_weights
+from sqmc.filtering.twisting.adjoint import _weigh_nodes
 from sqmc.filtering.twisting.newton_passes import project_rows
 from sqmc.inference.estimator import Estimator
 from sqmc.inference.objective import Objective
@@ -162,9 +162,8 @@ def test_the_nodes_weights_undo_the_projection(size):
     )
     project_rows(values[None], forms, np.zeros(1))
     moments += moments.mT
-    assert _node_weights(moments) @ (values - values[0]) == pytest.approx(
-        -np.sum(forms * moments) / 2
-    )
+    _weigh_nodes(moments, weights := np.zeros((1, len(values))))
+    assert weights @ (values - values[0]) == pytest.approx(-np.sum(forms * moments) / 2)
 
 
 @pytest.mark.parametrize("family", [Volatility, LogNormalCounts, PlainlyLagged])

@@ -21,10 +21,11 @@ from sqmc.statespace.compilation.analysis.pullback import Wiring, load_observed,
 #: sd of its next move, and what `_lay_band` finds. The backward pass turns the two of the move into
 #: the derivatives in the move's results, without noise and with one standard deviation of it.
 PLACE, MASS, MEAN, SD, START, WEIGHT, RATIO, DECAY, N_NODE_ROWS = range(9)
-#: Rows with a column a step: the smoothing law's mean and variance, and its probabilities at the
+#: Columns with a row a step: the smoothing law's mean and variance, and its probabilities at the
 #: end nodes; the innovation's mean and variance, and its probability at the bands' ends; and the
-#: state's variance given its parent. States are counted in nodes, and innovations in spacings.
-CENTRE, SPREAD, LOW_END, HIGH_END, SHIFT, INNOVATION, BAND_ENDS, CONDITIONAL, N_LAW_ROWS = range(9)
+#: state's variance given its parent, and the error that those variances imply. All are in nodes.
+CENTRE, SPREAD, LOW_END, HIGH_END, SHIFT, INNOVATION, BAND_ENDS, CONDITIONAL, ALIASED = range(9)
+N_LAW_COLUMNS = 9
 _ROOT_TWO_PI = float(np.sqrt(2 * np.pi))
 
 
@@ -185,6 +186,17 @@ def _describe_state(masses: Vector, ahead: Vector, law: Vector) -> None:
     law[LOW_END], law[HIGH_END] = masses[0], masses[-1]
 
 
+@inline
+def _aliased(masses: Vector, variances: Vector) -> float:
+    """Return the trapezoid rule's mean error for normal laws, whose variances it uses up."""
+    for i in range(len(masses)):
+        variances[i] = 2 * masses[i] * exp(-2 * np.pi**2 * variances[i])
+    total = 0.0
+    for i in range(len(masses)):
+        total += variances[i]
+    return total
+
+
 @lean_kernel
 def backward(lattice: Lattice, laws: Matrix) -> None:
     """Describe the smoothing laws, (T, columns), and leave the seeds of the gradient."""
@@ -217,7 +229,9 @@ def backward(lattice: Lattice, laws: Matrix) -> None:
             ends += mass * share * (start + band < len(masses))
             behind[i - before], sd = total, nodes[SD, i]
             shift, innovation = shift + mass * first, innovation + mass * second
-            conditional += mass * (second - first * (first / total)) if total > 0 else 0.0
+            nodes[WEIGHT, i] = mass * total
+            nodes[RATIO, i] = second / total - (first / total) ** 2 if mass * total > 0 else 0.0
+            conditional += nodes[WEIGHT, i] * nodes[RATIO, i]
             scale = mass / (sd * lattice.spacing[time])
             in_mean, in_sd = scale * first / sd, scale * (second / sd**2 - total)
             if lattice.link == LOG:
@@ -233,6 +247,7 @@ def backward(lattice: Lattice, laws: Matrix) -> None:
             copy(masses, densities, len(masses))
         law[SHIFT], law[INNOVATION] = shift, innovation - shift * shift
         law[BAND_ENDS], law[CONDITIONAL] = ends, conditional
+        law[ALIASED] = _aliased(nodes[WEIGHT, before:own], nodes[RATIO, before:own])
 
 
 @lean_kernel

@@ -22,9 +22,16 @@ from sqmc.statespace.compilation.program import Program
 from sqmc.statespace.placement import Placement
 
 #: Nodes are placed for the first error in the log-likelihood, and serve until it passes the second.
-_AIM, _TOLERANCE, _N_TRIES = 1e-3, 0.05, 6
+#: Its slopes err by about twenty times as much, and matter in standard errors. So both figures are
+#: multiplied by the root of the number of steps.
+_AIM, _TOLERANCE, _N_TRIES = 5e-6, 1.5e-4, 6
 #: Past this many pairs of nodes a step, or numbers in all, particles are the cheaper way.
 _MOST_PAIRS, _MOST_NUMBERS = 4000, 2**25
+#: Finer nodes reach this many times as far.
+_WIDER = 1.15
+#: Nodes stay where they are while the error is under the first share of the tolerance, unless new
+#: ones would be fewer by the second. So differences at nearby parameters are smooth.
+_STEADY, _WASTEFUL = 0.3, 0.85
 #: Sums that are too coarse show too little variance, so none is taken as less than this, in nodes.
 _LEAST_VARIANCE = 0.05
 #: An end with this much probability says little of where the rest is, and moves by half the nodes.
@@ -54,7 +61,7 @@ class Integral(NamedTuple):
 
 def _needs(n_steps: int) -> tuple[float, float]:
     """Return how many standard deviations nodes must reach, and how many each sd must have."""
-    exponent = math.log(n_steps / _AIM)
+    exponent = math.log(math.sqrt(n_steps) / _AIM)
     return math.sqrt(2 * exponent), math.sqrt((exponent + math.log(2)) / 2) / math.pi
 
 
@@ -75,20 +82,17 @@ def _link_of(program: Program) -> int:
 
 
 def _lattice(program: Program, coverage: Coverage, fineness: float) -> Lattice | None:
-    """Lay nodes that are closer by a factor, and reach further by its root, unless too many."""
+    """Lay nodes that are closer by a factor, and reach a little further, unless too many."""
     low, high, spacing, shift, reach, _ = coverage
-    spacing, wider, paired = (
-        spacing / fineness,
-        math.sqrt(fineness),
-        program.structure.sees_previous,
-    )
+    spacing, wider = spacing / fineness, min(fineness, _WIDER)
+    paired = program.structure.sees_previous
     counts = np.ceil(wider * (high - low) / spacing) + 1
     band = np.minimum(np.ceil(2 * wider * reach / spacing) + 1, counts)
     parents = np.append(1, counts[:-1])
     sizes = parents * band if paired else counts
     if not (
         (spacing > 0).all()
-        and parents @ band < _MOST_PAIRS * len(band) * fineness**3
+        and parents @ band < _MOST_PAIRS * len(band) * (fineness * wider) ** 2
         and banded.N_NODE_ROWS * counts.sum() + sizes.sum() < _MOST_NUMBERS
     ):
         return None
@@ -110,9 +114,10 @@ def _lattice(program: Program, coverage: Coverage, fineness: float) -> Lattice |
 
 def _reassess(lattice: Lattice, laws: FloatArray, old: Coverage) -> tuple[float, Coverage]:
     """Return the error that the smoothing laws show, (T, columns), and the coverage they need."""
-    centre, spread, low_end, high_end, shift, innovation, band_ends, conditional = laws.T
+    centre, spread, low_end, high_end, shift, innovation, band_ends, conditional, aliased = laws.T
     distance, density = _needs(len(laws))
-    aliased = 2 * np.exp(-2 * np.pi**2 * conditional)
+    # Some parents' moves may be much narrower than the rest.
+    conditional = np.minimum(conditional, np.log(aliased / 2 + 1e-300) / (-2 * np.pi**2))
     ends, counts = np.array([low_end, high_end, band_ends]), np.diff(lattice.edges)[1:]
     # An end is moved to where a normal tail through its probability would have the aim's.
     seen = np.array([centre, counts - 1 - centre, (lattice.band - 1) / 2])
@@ -126,7 +131,9 @@ def _reassess(lattice: Lattice, laws: FloatArray, old: Coverage) -> tuple[float,
     new = Coverage(
         mean - below, mean + above, spacing, shift * lattice.spacing, reach, old.placement
     )
-    return float(ends.sum() + aliased.sum()), new
+    # Beyond an end, a normal tail holds as much as this many more nodes would.
+    lost = ends * np.maximum(sds / distance, 1.0)
+    return float(lost.sum() + aliased.sum()), new
 
 
 def integrate(
@@ -134,7 +141,7 @@ def integrate(
 ) -> Integral | None:
     """Integrate over the states given observations, (T, k). None means that no nodes would do."""
     evaluator = Evaluator(program, (MOVE, WEIGH), 1)
-    laws = np.empty((len(y), banded.N_LAW_ROWS))
+    laws = np.empty((len(y), banded.N_LAW_COLUMNS))
     for _ in range(_N_TRIES):
         check_stop()
         if (lattice := _lattice(program, coverage, fineness)) is None:
@@ -143,8 +150,10 @@ def integrate(
         if not (finished and math.isfinite(loglik)):
             return None
         banded.backward(lattice, laws)
-        error, coverage = _reassess(lattice, laws, coverage)
-        if error < _TOLERANCE:
+        (error, coverage), old = _reassess(lattice, laws, coverage), coverage
+        if (share := error / _TOLERANCE / math.sqrt(len(y))) < 1:
+            now, before = (((one.high - one.low) / one.spacing).sum() for one in (coverage, old))
+            coverage = old if share < _STEADY and now > _WASTEFUL * before else coverage
             flat = 0.0 if program.placement is None else math.log(program.placement.width[0])
             return Integral(loglik + flat, lattice, coverage)
     return None

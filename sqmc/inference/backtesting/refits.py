@@ -54,11 +54,13 @@ class Refitter:
         """Climb the new surface with any old correction, unless that may be stale."""
         state = whole._fit_state
         kept, growth = state.get("correction"), n_steps / len(state["y"]) - 1
-        if not (whole.converged and (kept or state.get("integrated"))) or growth > _MOST_GROWTH:
+        if not (whole.converged and (kept or state.get("fineness"))) or growth > _MOST_GROWTH:
             return None
         space, model = Space.from_description(state["transforms"]), until(self.model, n_steps)
         objective = Objective(checked_estimator(model, self.y[:n_steps], 1, "sqmc", "auto"), space)
-        surface = Surface(dataclasses.replace(objective, fineness=float(not kept)), Clock())
+        surface = Surface(
+            dataclasses.replace(objective, fineness=state.get("fineness", 0.0)), Clock()
+        )
         if kept:
             surface.correction = Correction(*kept)
             # The correction's slope is a sum over steps, so new ones add to it as a random walk.

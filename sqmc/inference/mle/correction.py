@@ -43,8 +43,8 @@ _NEAR = 2.0
 #: The gap is extrapolated to this many standard errors, which is past the end of an interval.
 _TRUSTED = 3.0
 #: Quadrature is confirmed by nodes this much finer, if its value and its slopes along the axes then
-#: miss by less than the second figure.
-_FINER, _MISS = 1.4, 0.025
+#: miss by less than the second figure. It is refined until they do, up to the third.
+_FINER, _MISS, _FINEST = 1.4, 0.01, 8.0
 #: Runs of these sizes are tried until their mean has this error. It may miss by so many of those.
 _CONFIRMING_PARTICLES, _CONFIRMING_ERROR, _CLEAR_MISS = (256, 1024, 4096), 0.06, 4.0
 _CONFIRMING_RUNS = 8
@@ -158,16 +158,26 @@ class Corrector:
             self.anchored, self._anchor = objective.chosen_at(point, objective.anchor)[0], point
         return self.anchored
 
-    def _confirms(self, found: Curvature) -> bool:
-        """Whether finer nodes agree with the climb's, and particles find no more than they do."""
-        surface, point = self.climb.surface, self.climb.point
-        finer = dataclasses.replace(surface.objective, fineness=_FINER)
-        level, slope = dataclasses.replace(surface, objective=finer).slope(point)
-        misses = np.append(slope @ found.root, level - self.climb.value)
-        if not (surface.integrated and np.abs(misses).max() < _MISS):
-            return False
-        if found.failure is not None:  # There is no maximum to confirm.
-            return True
+    def _is_fine_enough(self) -> bool:
+        """Refine the climb's quadrature until finer nodes agree with it. Say whether they do."""
+        climb, surface = self.climb, self.climb.surface
+        while surface.integrated and (fineness := surface.objective.fineness):
+            (level, slope), finer = climb.slope(), dataclasses.replace(surface)
+            finer.take_quadrature(_FINER * fineness)
+            other_level, other_slope = finer.slope(climb.point, follow=True)
+            misses = np.append((other_slope - slope) @ climb.determined, other_level - level)
+            if finer.integrated and np.abs(misses).max() < _MISS:
+                return True
+            if _FINER**2 * fineness > _FINEST:
+                break
+            surface.take_quadrature(_FINER**2 * fineness)
+            climb.point = climb.point.copy()
+            climb.approach(closely=True)
+        return False
+
+    def _particles_agree(self) -> bool:
+        """Whether the planner finds no more of the likelihood than the quadrature has."""
+        surface, point, level = self.climb.surface, self.climb.point, self.climb.value
         anchored, (execution, given, *_) = self._anchor_at(point), self.effort
         if not (anchored.piloted or anchored.exact):  # A scan has shown that there is one mode.
             return True
@@ -184,13 +194,17 @@ class Corrector:
         """Finish a climb at the exact maximum. Return None if its surface is no guide."""
         self.climb, step, is_bent = climb, None, False
         climb.approach(closely=True)
-        found = climb.finish() if climb.surface.integrated else None
-        if found and self._confirms(found):
-            return found
+        for _ in range(_MAX_ROUNDS):
+            if not self._is_fine_enough():
+                break
+            centre, found = climb.point, climb.finish()
+            if np.linalg.norm(_to_axes(climb.root) @ (climb.point - centre)) < _NEAR / 2:
+                if climb.surface.integrated and (found.failure or self._particles_agree()):
+                    return found
+                break
         if climb.surface.objective.fineness:
-            was_integrated = climb.surface.integrated
-            climb.surface.give_up_quadrature()
-            if was_integrated:
+            climb.surface.take_quadrature(0.0)
+            if climb.surface.integrated:
                 climb.point, self.anchored = climb.point.copy(), None
                 climb.approach(closely=True)
         for _ in range(_MAX_ROUNDS):

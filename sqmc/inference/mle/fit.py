@@ -277,7 +277,8 @@ def fit(
             start=start,
             reached=reached_entries(space, curvature, search.bounds, cutoff_at(level)),
             root=root,
-            integrated=search.climber.smooth and search.surface.integrated,
+            fineness=search.surface.objective.fineness
+            * (search.climber.smooth and search.surface.integrated),
             correction=correction and tuple(correction),
             n_particles=search.n_particles,
             seed=derive_seed(seed, 3),

@@ -76,8 +76,8 @@ class FitState(TypedDict):
     reached: NotRequired[FloatArray]
     #: The fields of the search's `Correction`, if it had one.
     correction: NotRequired[tuple[FloatArray, ...] | None]
-    #: Whether it ended by quadrature, which needs none.
-    integrated: NotRequired[bool]
+    #: That of the quadrature by which it ended, if it did.
+    fineness: NotRequired[float]
     n_particles: int
     seed: int
 
@@ -262,8 +262,8 @@ def _knots(
         surface.objective = anchored
     elif correction := fit.get("correction"):
         surface.correction = Correction(*correction)
-    elif fit.get("integrated"):
-        surface.objective = dataclasses.replace(objective, fineness=1.0)
+    else:
+        surface.take_quadrature(fit.get("fineness", 0.0))
     is_smooth = anchored.exact or surface.correction or surface.objective.fineness
     if not (is_smooth and surface.slope(start, True)[0] > -math.inf):
         noisy = noisy_surface(objective, None, Clock(), Effort(Execution(1), size, MAX_WORK), start)

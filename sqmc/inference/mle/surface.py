@@ -80,10 +80,11 @@ class Surface:
         """Return each unit's value, with no prior or correction."""
         return self._evaluate(point, follow, follow)[0]
 
-    def give_up_quadrature(self) -> None:
-        """Go on with the plain approximation, from a cold start if the anchor was not its own."""
-        anchor = None if self.integrated else self.objective.anchor
-        self.objective = dataclasses.replace(self.objective, anchor=anchor, fineness=0.0)
+    def take_quadrature(self, fineness: float) -> None:
+        """Go on with other nodes, or with zero by the plain approximation."""
+        anchor = None if self.integrated and not fineness else self.objective.anchor
+        self.objective = dataclasses.replace(self.objective, anchor=anchor, fineness=fineness)
+        self._seen = {}
 
     def _prior(self, point: FloatArray) -> float:
         return 0.0 if self.log_prior is None else self.log_prior(point)
