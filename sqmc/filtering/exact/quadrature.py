@@ -24,7 +24,7 @@ from sqmc.statespace.placement import Placement
 #: Nodes are placed for the first error in the log-likelihood, and serve until it passes the second.
 #: Its slopes err by about twenty times as much, and matter in standard errors. So both figures are
 #: multiplied by the root of the number of steps.
-_AIM, _TOLERANCE, _N_TRIES = 5e-6, 1.5e-4, 6
+_AIM, _TOLERANCE, _N_TRIES = 5e-6, 1.5e-4, 8
 #: Past this many pairs of nodes a step, or numbers in all, particles are the cheaper way.
 _MOST_PAIRS, _MOST_NUMBERS = 4000, 2**25
 #: Finer nodes reach this many times as far.
@@ -142,7 +142,7 @@ def integrate(
     """Integrate over the states given observations, (T, k). None means that no nodes would do."""
     evaluator = Evaluator(program, (MOVE, WEIGH), 1)
     laws = np.empty((len(y), banded.N_LAW_COLUMNS))
-    for _ in range(_N_TRIES):
+    for count in range(_N_TRIES):
         check_stop()
         if (lattice := _lattice(program, coverage, fineness)) is None:
             return None
@@ -156,6 +156,8 @@ def integrate(
             coverage = old if share < _STEADY and now > _WASTEFUL * before else coverage
             flat = 0.0 if program.placement is None else math.log(program.placement.width[0])
             return Integral(loglik + flat, lattice, coverage)
+        if count:  # What only finer nodes can show would be lost again if they were thinned.
+            coverage = coverage._replace(spacing=np.minimum(coverage.spacing, old.spacing))
     return None
 
 
