@@ -117,7 +117,7 @@ def _is_cleared_by(program: Program, fit: Expansion, far: float) -> bool:
     if why_not_gaussian(program.structure):
         return False
     size, smoothed = program.structure.dimension, fit.smoothed
-    root = np.linalg.cholesky(smoothed.covariances[0, -size:, -size:])
+    root: Any = np.linalg.cholesky(smoothed.covariances[0, -size:, -size:])
     law = smoothed.means.points[0, -size:], root
     return not conflict_given(program.placed(fit.placement), *law, exact=True, far=min(far, FAR))
 

@@ -155,9 +155,9 @@ class Spiked(Counts):
         return (stats.norm.pdf(y, POINTS, 0.08) + stats.norm.pdf(y, POINTS, self.o)) / 2
 
 
-@pytest.mark.parametrize("family", [Bent, Paired, Spiked])
-def test_a_fit_ends_where_the_exact_slope_is_zero(family):
-    y = family().simulate(70, rng=2)[1].astype(float)
+@pytest.mark.parametrize(("family", "seed"), [(Bent, 2), (Paired, 2), (Spiked, 2), (Spiked, 3)])
+def test_a_fit_ends_where_the_exact_slope_is_zero(family, seed):
+    y = family().simulate(70, rng=seed)[1].astype(float)
     result = sqmc.fit(family(), y, rng=1)
     centre = result.columns()["estimate"]
     assert result.converged and not result.on_bound

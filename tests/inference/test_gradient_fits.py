@@ -30,7 +30,7 @@ def test_a_fit_is_the_same_in_any_units(seed):
         assert other.stderr["mean"] == pytest.approx(unit * plain.stderr["mean"], rel=0.05)
 
 
-@pytest.mark.parametrize("seed", [2, 3, 11, 13, 26, 45, 92, 97])
+@pytest.mark.parametrize("seed", [2, 3, 11, 13, 26, 45, 58, 92, 97, 114, 138])
 def test_random_fits_that_start_in_the_wrong_units_reach_the_exact_maximum(seed):
     row = random_fits.judge(seed)
     assert row["converged"] and max(row["fall"], row["below truth"]) < random_fits.MISPLACED
