@@ -1,4 +1,4 @@
-"""Runs pypomp's particle filter or iterated filtering, in pypomp's own environment.
+"""Runs pypomp's particle filter or one of its searches, in pypomp's own environment.
 
 Each line of standard input is a request, and gets one line in reply. The simulators are in its
 vectorised form, with its fast approximate samplers, in its default single precision.
@@ -20,6 +20,11 @@ import pandas as pd
 import pypomp
 from jax.scipy.special import gammaln, xlogy
 from pypomp.models.measles import model_001 as measles
+from pypomp.models.measles import model_001d as scored
+
+#: JAX's names for the stages of compiling, and the iterations that measure the cost of one.
+COMPILING = "jaxpr_to_mlir_module_duration", "backend_compile_duration"
+N_TIMED = 6
 
 
 def sir_start(theta_, key, covars, t0):
@@ -59,8 +64,16 @@ def sir(parameters, y):
     )
 
 
-def seir(parameters, y):
-    """Return pypomp's own version of He, Ionides and King's model."""
+@pypomp.vectorized
+def scored_step(X_, theta_, key, covars, t, dt):
+    """Its step for gradients has no exponent, so that goes in by way of the population."""
+    crowding = (X_["I"] + theta_["iota"]) ** (1 - theta_["alpha"])
+    covars = {"pop": covars["pop"] * crowding, "birthrate": covars["birthrate"]}
+    return scored.rproc(X_, theta_, key, covars, t, dt)
+
+
+def seir(parameters, y, version=measles):
+    """Return one of pypomp's own versions of He, Ionides and King's model."""
     theta = dict(zip(("S_0", "E_0", "I_0"), parameters["initial_shares"], strict=True))
     theta |= {"R_0": 1 - sum(theta.values()), "sigmaSE": parameters["sigma_se"]}
     theta = {name: (parameters | theta)[name] for name in measles.param_names}
@@ -70,13 +83,13 @@ def seir(parameters, y):
     return pypomp.Pomp(
         pd.DataFrame({"cases": y}, index=np.subtract(parameters["times"], origin)),
         pypomp.PompParameters(theta),
-        measles.statenames,
+        version.statenames,
         parameters["start_time"] - origin,
-        measles.rinit,
-        measles.rproc,
-        dmeas=measles.dmeas,
+        version.rinit,
+        scored_step if version is scored else version.rproc,
+        dmeas=version.dmeas,
         nstep=7,
-        accumvars=measles.accumvars,
+        accumvars=version.accumvars,
         par_trans=pypomp.ParTrans(measles.to_est, measles.from_est),
         covars=demography.set_index(demography.pop("time") - origin),
     )
@@ -90,23 +103,40 @@ def run(model, request):
     return {"seconds": (time.perf_counter() - began) / len(logliks), "logliks": logliks.tolist()}
 
 
+def iterate(model, request, steps, count):
+    """Run iterated filtering, or the gradient search for counts, with steps that shrink."""
+    size, last, key = request["n_particles"], request["last_share"], jax.random.key(request["seed"])
+    if request["method"] == "mif":  # Its cooling factor is that of fifty iterations.
+        walk = pypomp.RWSigma(steps).geometric_cooling(last ** (50 / count))
+        model.mif(size, count, walk, key=key)
+    else:
+        rates = pypomp.LearningRate(steps).cosine_decay(last, count)
+        options = {"alpha": request["discount"], "process_weight_state": "logw", "key": key}
+        model._dpop_train(size, count, rates, **options)
+
+
 def search(request):
-    """Run as many iterations as take the time given, apart from compiling."""
+    """Run about as many iterations as take the time given. Compiling is not counted."""
     theirs = {name: name.replace("sigma_se", "sigmaSE") for name in request["free"]}
-    steps = {name: request["step_sd"] * (name in theirs.values()) for name in measles.param_names}
+    steps = {name: request["step"] * (name in theirs.values()) for name in measles.param_names}
+    steps["alpha"] /= 10  # The likelihood is far more sensitive to an exponent than to a rate.
+    version, compiling = measles if request["method"] == "mif" else scored, []
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, seconds, **_: compiling.append(seconds * event.endswith(COMPILING))
+    )
 
-    def iterate(count):
-        model, began = seir(request["parameters"], request["y"]), time.process_time()
-        # Its cooling factor is that of fifty iterations.
-        walk = pypomp.RWSigma(steps).geometric_cooling(request["last_share"] ** (50 / count))
-        model.mif(request["n_particles"], count, walk, key=jax.random.key(request["seed"]))
-        return model.theta.params(as_list=True)[0], time.process_time() - began
+    def timed(count):
+        model = seir(request["parameters"], request["y"], version)
+        compiling.clear()
+        began = time.process_time()
+        iterate(model, request, steps, count)
+        return model, time.process_time() - began - sum(compiling)
 
-    iterate(2)
-    each = (iterate(12)[1] - iterate(3)[1]) / 9  # Each new count is compiled afresh.
-    count = max(round(request["seconds"] / max(each, 0.1)), 2)
-    end = iterate(count)[0]
-    return {"n_iterations": count, "estimates": {a: float(end[b]) for a, b in theirs.items()}}
+    count = max(round(request["seconds"] / (timed(N_TIMED)[1] / N_TIMED)), 2)
+    model, seconds = timed(count)
+    trace = model.results_history[-1].traces_da[0]
+    path = {own: trace.sel(variable=name).values.tolist() for own, name in theirs.items()}
+    return {"seconds": seconds, "path": path}
 
 
 if __name__ == "__main__":

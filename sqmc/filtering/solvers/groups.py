@@ -43,6 +43,10 @@ class GroupsPlan(Plan):
         plans = enumerate(group.plan for group in self.groups)
         return np.concatenate([own.terms(n_particles, derive_seed(seed, k)) for k, own in plans])
 
+    def split(self, n_particles: int, seed: int) -> FloatArray:
+        plans = enumerate(group.plan for group in self.groups)
+        return np.hstack([own.split(n_particles, derive_seed(seed, k)) for k, own in plans])
+
 
 @dataclasses.dataclass(frozen=True)
 class Groups(Solver):

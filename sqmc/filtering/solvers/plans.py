@@ -15,6 +15,7 @@ from sqmc.filtering.run import Proposal, Run, check_run
 from sqmc.filtering.step import INCREMENT
 from sqmc.filtering.summed.run import SummedRun, Summing
 from sqmc.filtering.twisting.gaussian import Gaussian
+from sqmc.filtering.twisting.mixture import Mixture
 from sqmc.kernels.random_bits import derive_seed
 from sqmc.replication.running import Execution
 from sqmc.statespace.compilation.program import Program
@@ -23,6 +24,8 @@ from sqmc.statespace.compilation.program import Program
 EXACT_FILTERS = ("kalman", "grid")
 #: The reason for a proposal that the user named, and that nothing has vetted.
 ASKED_FOR = "it was asked for"
+#: A search needs no finer split of a log-likelihood than into this many parts.
+MOST_TERMS = 256
 ExactStates: TypeAlias = LinearStates | TabulatedStates
 
 
@@ -92,9 +95,29 @@ class Plan(NamedTuple):
         if self.answer:
             return np.array([self.answer.loglik])
         # A twist that is fitted afresh at each parameter moves all the likelihood to step 0, unless
-        # its look-ahead is taken out again, as it is for moments. For a mixture that is too noisy.
+        # its look-ahead is taken out again, as it is for moments.
         refitted = isinstance(self.proposal.twist, Gaussian)
         return self.new_run(n_particles, seed).over(self.y, refitted)[:, INCREMENT]
+
+    def split(self, n_particles: int, seed: int) -> FloatArray:
+        """Return three rows of m numbers from one run.
+
+        They are its `terms`, how much of each is a fixed twist's looking ahead, and another split
+        of their sum whose Monte Carlo errors are nearly independent.
+        """
+        if self.name == "twisted" and isinstance(self.proposal.twist, Mixture):
+            run = Run(self.program, n_particles, self.method, self.proposal, seed)
+            length, found = math.ceil(len(self.y) / MOST_TERMS), []
+            for start in range(0, len(self.y), length):
+                seen = run.over(self.y[start : start + length], True)[:, INCREMENT].sum()
+                found.append((seen, run.cloud.found_ahead[0]))
+            seen, levels = np.transpose(found)
+            ahead = np.diff(levels, prepend=0.0)
+            return np.array([seen + ahead, ahead, seen + ahead])
+        terms = independent = self.terms(n_particles, seed)
+        if isinstance(self.proposal.twist, Gaussian):  # Its terms' errors nearly all cancel.
+            independent = np.append(terms.sum(), np.zeros(len(terms) - 1))
+        return np.array([terms, np.zeros(len(terms)), independent])
 
     def replicate(
         self, n_particles: int, n_replicates: int, seed: int, execution: Execution

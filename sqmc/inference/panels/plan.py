@@ -118,6 +118,11 @@ class PanelPlan:
         """Return each unit's log-likelihood in one run, (U,)."""
         return self._table(n_particles, seed)[:, LOGLIK]
 
+    def split(self, n_particles: int, seed: int) -> FloatArray:
+        """Return what a series' plan does, with a column for each unit, (3, U)."""
+        terms = self.terms(n_particles, seed)
+        return np.array([terms, np.zeros(len(terms)), terms])
+
     def replicate(
         self, n_particles: int, n_replicates: int, seed: int, execution: Execution
     ) -> PanelReplicates:

@@ -39,7 +39,7 @@ def climb(walk: Walk) -> None:
     slope, bend = odd_and_even(star.values.mean(axis=1))
 
     # The outer product's diagonal gives way where second differences clearly disagree with it.
-    outer = scores.slopes.T @ scores.slopes  # Its noise only makes the steps more cautious.
+    outer = scores.outer  # Its noise only makes the steps more cautious.
     own, doubt = np.diag(outer), 2 * math.sqrt(3 * state.noise)
     diagonal = np.clip(own, -bend - doubt, np.abs(bend) + doubt)
     shrunk = np.sqrt(np.minimum(diagonal, own) / np.maximum(own, 1e-300))
@@ -84,7 +84,8 @@ def _sample(walk: Walk, axes: FloatArray) -> Scores | None:
         state.kept.append(Kept(star_points(state.point, axes @ own), star, state.noise))
     del state.kept[: -max(_MOST_POINTS // (2 * size + 1), len(stars))]
     if len({star.terms.shape for star in stars}) > 1:
-        stars = [star._replace(terms=0 * star.terms[..., :1]) for star in stars]
+        none = np.zeros((*stars[0].values.shape, 1))
+        stars = [star._replace(terms=none, ahead=none) for star in stars]
     return Scores.of(stars, arms)
 
 
@@ -97,8 +98,8 @@ def _regress(walk: Walk, axes: FloatArray, scores: Scores) -> Regression:
         values, levels = runs.values.mean(axis=1), np.full(len(points), level)
         parts.append((offsets, straight, values - values[0], variances_of(runs, noise), levels))
     plain, straight, *rest = map(np.concatenate, zip(*parts, strict=True))
-    # A look-ahead that was fitted elsewhere inflates the outer product in a few directions. So
-    # the last round's finding is averaged in, and the runs can overrule it in the end.
+    # The outer product is noisy, and is not the curvature if the model is wrong. So the last
+    # round's finding is averaged in, and the runs can overrule it in the end.
     guess = (scores.information + np.diag(walk.in_reaches(axes) / walk.lengths) ** 2) / 2
     n_observed = walk.surface.n_observed
     fits = [Regression(Sample(own, *rest), guess, n_observed) for own in (plain, straight)]

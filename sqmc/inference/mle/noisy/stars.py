@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from sqmc.arguments import FloatArray
 from sqmc.inference.mle.noisy.surface import Runs
@@ -40,7 +41,33 @@ def variances_of(star: Runs, noise: float) -> FloatArray:
     """Return the variance of the mean of each point's two runs, which is more where they differ."""
     gaps = np.diff(star.values)[:, 0]
     own = (gaps - np.median(gaps)) ** 2 / 2
-    return np.maximum(noise, (_FREEDOM * noise + own) / (_FREEDOM + 1)) / 2
+    noises = noise + 2 * np.maximum(star.shortfalls - np.median(star.shortfalls), 0.0)
+    return np.maximum(noises, (_FREEDOM * noises + own) / (_FREEDOM + 1)) / 2
+
+
+def _slopes(stars: Sequence[FloatArray], arms: Sequence[FloatArray]) -> FloatArray:
+    """Return each seed's slopes, (seeds, m, k), from each star's terms."""
+    return np.array(
+        [
+            np.linalg.solve(own.T, odd).T
+            for terms, own in zip(stars, arms, strict=True)
+            for odd in odd_and_even(terms)[0].swapaxes(0, 1)
+        ]
+    )
+
+
+def _crossed(each: FloatArray) -> FloatArray:
+    """Return the outer product of different seeds' slopes, to which noise adds nothing on average."""
+    total, n = each.sum(axis=0), len(each)
+    return (total.T @ total - (each.swapaxes(1, 2) @ each).sum(axis=0)) / (n * (n - 1))
+
+
+def _real_share(each: FloatArray) -> FloatArray:
+    """Return the matrix, (k, k), that shrinks some slopes by the share of them that is noise."""
+    mean = each.mean(axis=0)
+    whole = mean.T @ mean + _DAMPING**2 * np.eye(mean.shape[1])
+    shares, directions = linalg.eigh(_crossed(each), whole)
+    return directions * np.maximum(shares, 0.0) @ directions.T @ whole
 
 
 class Scores(NamedTuple):
@@ -48,25 +75,21 @@ class Scores(NamedTuple):
 
     #: (m, k)
     slopes: FloatArray
-    #: (k, k)
+    #: (k, k) each: their outer product, without the part that noise adds, and with it.
     information: FloatArray
+    outer: FloatArray
 
     @classmethod
     def of(cls, stars: Sequence[Runs], arms: Sequence[FloatArray]) -> "Scores":
         """Combine stars about one centre, whose arms (k, k) are in the axes' units."""
-        each = np.array(
-            [
-                np.linalg.solve(own.T, odd).T
-                for star, own in zip(stars, arms, strict=True)
-                for odd in odd_and_even(star.terms)[0].swapaxes(0, 1)
-            ]
-        )
-        total, n = each.sum(axis=0), len(each)
-        # Only products of different seeds' slopes are taken, so that noise adds nothing on average.
-        crossed = (total.T @ total - (each.swapaxes(1, 2) @ each).sum(axis=0)) / (n * (n - 1))
-        sizes, directions = np.linalg.eigh(crossed)
-        information = directions * np.maximum(sizes, 0.0) @ directions.T
-        return cls(total / n, information)
+        each = _slopes([star.terms for star in stars], arms)
+        # Along a ridge the states shift, so a fixed twist moves much likelihood from step to step.
+        # That can make the outer product a hundred times too large, and is taken out again.
+        ahead = _slopes([star.ahead for star in stars], arms)
+        filtered = each - ahead @ _real_share(ahead)
+        sizes, directions = np.linalg.eigh(_crossed(filtered))
+        information, mean = directions * np.maximum(sizes, 0.0) @ directions.T, filtered.mean(axis=0)
+        return cls(each.mean(axis=0), information, mean.T @ mean)
 
     def straightened(self, offsets: FloatArray, terms: FloatArray) -> FloatArray:
         """Return the offsets (n, k) that would give some runs' terms (n, m) if all were linear.

@@ -64,15 +64,18 @@ class State:
         numbers["kept"] = [one.noise for one in self.kept]
         for i, (points, runs, _) in enumerate(self.kept):
             arrays |= {f"points {i}": points, f"values {i}": runs.values, f"terms {i}": runs.terms}
+            arrays[f"shortfalls {i}"] = runs.shortfalls
         return numbers, arrays
 
     @classmethod
     def from_plain(cls, numbers: dict[str, Any], arrays: dict[str, FloatArray]) -> Self:
         """Undo `as_plain`."""
-        kept = [
-            Kept(arrays[f"points {i}"], Runs(arrays[f"values {i}"], arrays[f"terms {i}"]), noise)
-            for i, noise in enumerate(numbers["kept"])
-        ]
+        kept = []
+        for i, noise in enumerate(numbers["kept"]):
+            values, terms = arrays[f"values {i}"], arrays[f"terms {i}"]
+            shortfalls = arrays.get(f"shortfalls {i}", np.zeros(len(values)))
+            runs = Runs(values, terms, 0 * terms, shortfalls)  # Only new stars' look-ahead is read.
+            kept.append(Kept(arrays[f"points {i}"], runs, noise))
         own = {name: array for name, array in arrays.items() if " " not in name}
         fields: dict[str, Any] = {**numbers, **own, "kept": kept, "stage": Stage(numbers["stage"])}
         return cls(**fields)

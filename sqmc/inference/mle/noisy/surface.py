@@ -12,14 +12,15 @@ from numpy.typing import NDArray
 
 from sqmc.arguments import FloatArray
 from sqmc.errors import ModelError, ModelIndexError
+from sqmc.filtering.solvers.plans import MOST_TERMS
 from sqmc.inference.mle.clock import Clock
 from sqmc.inference.objective import Objective
 from sqmc.inference.sizing import work_of
 from sqmc.replication.running import Execution
 from sqmc.statespace.panel import all_rows
 
-#: Neighbouring terms are added up until there are at most this many, or this many a coordinate.
-_MOST_TERMS, _TERMS_A_COORDINATE = 256, 8
+#: Neighbouring terms are added up, but this many are left for each coordinate.
+_TERMS_A_COORDINATE = 8
 
 
 class Runs(NamedTuple):
@@ -29,6 +30,10 @@ class Runs(NamedTuple):
     values: FloatArray
     #: (n, s, m): the parts of the log-likelihood, by step or by unit, less their mean.
     terms: FloatArray
+    #: (n, s, m): how much of each term is the looking ahead of a twist that was fitted elsewhere.
+    ahead: FloatArray
+    #: (n,): about how far the mean of the values falls short of the truth, for their noise.
+    shortfalls: FloatArray
 
 
 @dataclasses.dataclass(eq=False)
@@ -81,14 +86,25 @@ class Surface:
         task = functools.partial(_runs_at, objective, self.log_prior, points, n_particles, seeds)
         found = self.execution.map(task, len(points))
         values = np.array([own for own, _ in found])
-        sizes = {terms.shape[1] for own, terms in found if own.max() > -math.inf}
+        sizes = {terms.shape[2] for own, terms in found if own.max() > -math.inf}
         # Terms can be compared only if all the plans split the likelihood in the same way.
         size = sizes.pop() if len(sizes) == 1 else 1
-        terms = np.zeros((*values.shape, size))
+        terms = np.zeros((*values.shape, 2, size))
         for row, (_, own) in zip(terms, found, strict=True):
-            if own.shape[1] == size:
-                row[:] = own
-        return Runs(values, terms)
+            if own.shape[2] == size:
+                row[:] = own[:, :2] - own[:, :2].mean(axis=2, keepdims=True)
+        shortfalls = np.array([_shortfall(own[:, 2]) for _, own in found])
+        return Runs(values, terms[:, :, 0], terms[:, :, 1], shortfalls)
+
+
+def _shortfall(terms: FloatArray) -> float:
+    """Return half the variance of the sum of some terms, (s, m), whose errors are independent.
+
+    The log of an unbiased estimate is too low by that much. For a small gap between two seeds this
+    is a quarter of its square. For a large one it is half the gap, which trusts the higher run.
+    """
+    gaps = terms - np.roll(terms, 1, axis=0)
+    return float((np.logaddexp(gaps, -gaps) - math.log(2)).sum() / 2 / len(terms))
 
 
 def _runs_at(
@@ -99,23 +115,24 @@ def _runs_at(
     seeds: Sequence[int],
     index: int,
 ) -> tuple[FloatArray, FloatArray]:
-    """Return the values (s,) and terms (s, m) at one point. A NaN is only a place to avoid."""
-    point, impossible = points[index], (np.full(len(seeds), -np.inf), np.zeros((len(seeds), 1)))
+    """Return the values (s,) and their splits (s, 3, m) at one point. A NaN is only avoided."""
+    point, impossible = points[index], (np.full(len(seeds), -np.inf), np.zeros((len(seeds), 3, 1)))
     try:
         prior = 0.0 if log_prior is None else log_prior(point)
         if prior == -math.inf or (model := objective.model_at(point)) is None:
             return impossible
         plan, n_particles = objective.plan_for(model, n_particles)
         with np.errstate(over="ignore", invalid="ignore"):
-            terms = np.array([plan.terms(n_particles, seed) for seed in seeds])
-            most = max(_MOST_TERMS, _TERMS_A_COORDINATE * len(point))
-            starts = np.arange(0, terms.shape[1], math.ceil(terms.shape[1] / most))
-            terms = np.add.reduceat(terms, starts, axis=1)
-            values = prior + terms.sum(axis=1)
+            terms = np.array([plan.split(n_particles, seed) for seed in seeds])
+            most = max(MOST_TERMS, _TERMS_A_COORDINATE * len(point))
+            starts = np.arange(0, terms.shape[2], math.ceil(terms.shape[2] / most))
+            terms = np.add.reduceat(terms, starts, axis=2)
+            values = prior + terms[:, 0].sum(axis=1)
     except ModelIndexError:
         raise
     except (ModelError, OverflowError):
         return impossible
     possible = np.isfinite(values)
     terms[~possible] = 0.0
-    return np.where(possible, values, -np.inf), terms - terms.mean(axis=1, keepdims=True)
+    terms[:, 2] *= possible.all()
+    return np.where(possible, values, -np.inf), terms

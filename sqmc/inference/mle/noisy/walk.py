@@ -51,8 +51,8 @@ class Walk(NamedTuple):
     def bias(self) -> float:
         """About how far noise moves the maximum, in standard errors.
 
-        A run's log is too low by half its variance. With n observations, a standard error changes
-        that variance by a share of about 1 / sqrt(n).
+        A run's log is too low by half its variance, not all of which is made good. With n
+        observations, a standard error changes that variance by a share of about 1 / sqrt(n).
         """
         return self.state.noise / 2 / math.sqrt(self.surface.n_observed)
 
@@ -61,12 +61,17 @@ class Walk(NamedTuple):
         return [derive_seed(self.state.seed, self.state.n_seeds - i) for i in range(count)]
 
     def run(self, points: FloatArray, seeds: list[int] | None = None) -> Runs:
-        """Return runs at points (n, k), by default with two new seeds."""
+        """Return runs at points (n, k), by default with two new seeds.
+
+        Their values are raised by their shortfalls. A twist is noisier the further it is from
+        where it was fitted, which would otherwise look like curvature and hold the search there.
+        """
         state, seeds = self.state, seeds or self.new_seeds(2)
         self.surface.anchor_at(state.anchor)
         state.work += self.surface.work * state.n_particles * len(points) * len(seeds)
         wholes = np.array([self.surface.whole(point) for point in points])
-        return self.surface.run(wholes, state.n_particles, seeds, close=True)
+        runs = self.surface.run(wholes, state.n_particles, seeds, close=True)
+        return runs._replace(values=runs.values + runs.shortfalls[:, None])
 
     def add_particles(self, factor: int = 2) -> bool:
         """Use up to this many times more particles. Return whether any more were allowed."""
