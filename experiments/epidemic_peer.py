@@ -8,6 +8,7 @@ import json
 import os
 import sys
 import time
+import warnings
 
 # XLA ignores the usual limits on threads.
 if hasattr(os, "sched_setaffinity"):
@@ -22,9 +23,8 @@ from jax.scipy.special import gammaln, xlogy
 from pypomp.models.measles import model_001 as measles
 from pypomp.models.measles import model_001d as scored
 
-#: JAX's names for the stages of compiling, and the iterations that measure the cost of one.
-COMPILING = "jaxpr_to_mlir_module_duration", "backend_compile_duration"
-N_TIMED = 6
+#: The seconds that JAX has lately spent on compiling, and the iterations that measure one's cost.
+COMPILING, N_TIMED = [], 4
 
 
 def sir_start(theta_, key, covars, t0):
@@ -72,17 +72,20 @@ def scored_step(X_, theta_, key, covars, t, dt):
     return scored.rproc(X_, theta_, key, covars, t, dt)
 
 
-def seir(parameters, y, version=measles):
-    """Return one of pypomp's own versions of He, Ionides and King's model."""
+def theta_of(parameters):
     theta = dict(zip(("S_0", "E_0", "I_0"), parameters["initial_shares"], strict=True))
     theta |= {"R_0": 1 - sum(theta.values()), "sigmaSE": parameters["sigma_se"]}
-    theta = {name: (parameters | theta)[name] for name in measles.param_names}
+    return pypomp.PompParameters({name: (parameters | theta)[name] for name in measles.param_names})
+
+
+def seir(parameters, y, version=measles):
+    """Return one of pypomp's own versions of He, Ionides and King's model."""
     # Single precision cannot tell the days of 1950 apart, so whole years are taken off.
     origin = np.floor(parameters["start_time"])
     demography = pd.DataFrame(parameters["demography"], columns=["time", "pop", "birthrate"])
     return pypomp.Pomp(
         pd.DataFrame({"cases": y}, index=np.subtract(parameters["times"], origin)),
-        pypomp.PompParameters(theta),
+        theta_of(parameters),
         version.statenames,
         parameters["start_time"] - origin,
         version.rinit,
@@ -103,48 +106,50 @@ def run(model, request):
     return {"seconds": (time.perf_counter() - began) / len(logliks), "logliks": logliks.tolist()}
 
 
-def iterate(model, request, steps, count):
-    """Run iterated filtering, or the gradient search for counts, with steps that shrink."""
-    size, last, key = request["n_particles"], request["last_share"], jax.random.key(request["seed"])
+def iterate(model, request, count):
+    """Search with steps that shrink, and return the processor time, apart from compiling."""
+    steps = {name: request["step"] * (name in request["free"]) for name in measles.param_names}
+    steps["alpha"] /= 10  # The likelihood is far more sensitive to an exponent than to a rate.
+    size, last = request["n_particles"], request["last_share"]
+    options = {"key": jax.random.key(request["seed"]), "theta": theta_of(request["parameters"])}
+    began, COMPILING[:] = time.process_time(), []
     if request["method"] == "mif":  # Its cooling factor is that of fifty iterations.
         walk = pypomp.RWSigma(steps).geometric_cooling(last ** (50 / count))
-        model.mif(size, count, walk, key=key)
+        model.mif(size, count, walk, **options)
     else:
-        rates = pypomp.LearningRate(steps).cosine_decay(last, count)
-        options = {"alpha": request["discount"], "process_weight_state": "logw", "key": key}
-        model._dpop_train(size, count, rates, **options)
+        options |= {"alpha": request["discount"], "process_weight_state": "logw"}
+        with warnings.catch_warnings(action="ignore", category=FutureWarning):
+            rates = pypomp.LearningRate(steps).cosine_decay(last, count)
+            model._dpop_train(size, count, rates, **options)
+    return time.process_time() - began - sum(COMPILING)
 
 
-def search(request):
-    """Run about as many iterations as take the time given. Compiling is not counted."""
+def search(request, known):
+    """Run iterated filtering, or the gradient search for counts, for about the time given."""
     theirs = {name: name.replace("sigma_se", "sigmaSE") for name in request["free"]}
-    steps = {name: request["step"] * (name in theirs.values()) for name in measles.param_names}
-    steps["alpha"] /= 10  # The likelihood is far more sensitive to an exponent than to a rate.
-    version, compiling = measles if request["method"] == "mif" else scored, []
-    jax.monitoring.register_event_duration_secs_listener(
-        lambda event, seconds, **_: compiling.append(seconds * event.endswith(COMPILING))
-    )
-
-    def timed(count):
-        model = seir(request["parameters"], request["y"], version)
-        compiling.clear()
-        began = time.process_time()
-        iterate(model, request, steps, count)
-        return model, time.process_time() - began - sum(compiling)
-
-    count = max(round(request["seconds"] / (timed(N_TIMED)[1] / N_TIMED)), 2)
-    model, seconds = timed(count)
+    request["free"] = list(theirs.values())
+    if (key := (request["method"], request["n_particles"], len(request["y"]))) not in known:
+        model = seir(request["parameters"], request["y"], measles if key[0] == "mif" else scored)
+        known[key] = model, min(iterate(model, request, N_TIMED) for _ in range(2)) / N_TIMED
+    model, each = known[key]
+    seconds = iterate(model, request, max(round(request["seconds"] / each), 2))
     trace = model.results_history[-1].traces_da[0]
     path = {own: trace.sel(variable=name).values.tolist() for own, name in theirs.items()}
     return {"seconds": seconds, "path": path}
 
 
+def note_compiling(event, seconds, **_):
+    if event.endswith(("jaxpr_to_mlir_module_duration", "backend_compile_duration")):
+        COMPILING.append(seconds)
+
+
 if __name__ == "__main__":
     models = {}
+    jax.monitoring.register_event_duration_secs_listener(note_compiling)
     for line in sys.stdin:
         request = json.loads(line)
         if "free" in request:
-            print(json.dumps(search(request)), flush=True)
+            print(json.dumps(search(request, models)), flush=True)
             continue
         parameters, y = request["parameters"], request["y"]
         key = json.dumps([parameters, y])

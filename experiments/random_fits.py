@@ -121,14 +121,14 @@ class Counts(Volatility):
 FAMILIES = Noisy, TwoPaces, Volatility, Counts
 
 
-def judge(seed):
+def judge(seed, **options):
     """Fit one case. Return whether it converged, how far it is below the top, and its errors."""
     generator, family = np.random.default_rng(seed), FAMILIES[seed % len(FAMILIES)]
     truth = family.draw(generator, 10.0 ** generator.integers(-6, 10))
     y = truth.simulate(120, rng=seed)[1]
     start = family(**{"exposure": truth.exposure} if family is Counts else {})
     with warnings.catch_warnings(action="ignore"):
-        fit = sqmc.fit(start, y, rng=seed, workers=1, max_seconds=60)
+        fit = sqmc.fit(start, y, rng=seed, workers=1, max_seconds=60, **options)
     row = {"seed": seed, "family": family.__name__, "converged": fit.converged}
     if not fit.converged:
         return row | {"warnings": fit.warnings}

@@ -53,6 +53,7 @@ def _fitted(inputs: Inputs, options: Namespace, console: Console) -> sqmc.FitRes
             inputs.series,
             options.free,
             starts=options.starts,
+            blocks=options.blocks,
             level=options.level,
             **limits,
             **common,

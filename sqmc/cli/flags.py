@@ -17,6 +17,7 @@ LAYOUT = (
 )
 #: The flag that stands for each of the library's keywords in its messages.
 FLAG_OF = {
+    "blocks": "--blocks",
     "free": "--free",
     "group": "--group",
     "max_seconds": "--max-seconds",
@@ -220,6 +221,17 @@ def add_proposal(group: Any) -> None:
         choices=("auto", "bootstrap", "guided", "twisted"),
         default="auto",
         help="how particles move (default auto)",
+    )
+
+
+def add_blocks(group: Any) -> None:
+    """Add ``--blocks``."""
+    group.add_argument(
+        "--blocks",
+        nargs="+",
+        type=several(lambda item: int(item) if item.isdecimal() else item),
+        metavar="A,B",
+        help="use a block filter, which is biased; list each block's components, as 0,1 2,3",
     )
 
 

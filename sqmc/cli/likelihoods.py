@@ -39,6 +39,7 @@ def loglik(options: Namespace, console: Console) -> Report:
         level=options.level,
         method=options.method,
         proposal=options.proposal,
+        blocks=options.blocks,
         rng=options.seed,
         workers=options.workers,
         progress=console.progress,

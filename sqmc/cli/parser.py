@@ -40,6 +40,7 @@ def _loglik(group: Any) -> None:
     flags.add_count(group, "-r --replicates", 16, "independent runs", minimum=2)
     flags.add_level(group)
     flags.add_method(group)
+    flags.add_blocks(group)
     flags.add_proposal(group)
     flags.add_workers(group)
 
@@ -56,6 +57,7 @@ def _filter(group: Any) -> None:
     group.add_argument("--residuals", action="store_true", help=text)
     flags.add_quantiles(group)
     flags.add_method(group)
+    flags.add_blocks(group)
     flags.add_proposal(group)
 
 
@@ -113,6 +115,7 @@ def _fit(group: Any) -> None:
     group.add_argument("--checkpoint", metavar="FILE", help=text)
     flags.add_level(group)
     flags.add_method(group)
+    flags.add_blocks(group)
     flags.add_proposal(group)
     flags.add_workers(group)
 

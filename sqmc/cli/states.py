@@ -103,7 +103,8 @@ def _inputs(
     options, model = specification.options, make_model(specification, series, len(past) + horizon)
     if options.fit:
         rows = {name: own[: len(past)] for name, own in covariates_of(model).items()}
-        result = sqmc.fit(model.replace(**rows), past, rng=options.seed, progress=console.progress)
+        settings = {"blocks": getattr(options, "blocks", None), "progress": console.progress}
+        result = sqmc.fit(model.replace(**rows), past, rng=options.seed, **settings)
         console.inform(str(result))
         model = model.replace(**result.params)
     return Inputs(model, past)
@@ -121,6 +122,7 @@ def filter_states(
         quantiles=options.quantiles,
         method=options.method,
         proposal=options.proposal,
+        blocks=options.blocks,
         rng=options.seed,
     )
     how = (

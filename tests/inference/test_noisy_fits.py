@@ -1,21 +1,29 @@
 """Fits, profiles and checkpoints where a search has only particles to go by."""
 
 import concurrent.futures
+import inspect
+import json
 import shutil
 import warnings
 from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy import optimize, stats
+from scipy import linalg, optimize, stats
 
 import sqmc
+from experiments import random_fits
 from experiments.block_bias import Ring, block_limit
 from sqmc.cli import main
 from sqmc.distributions import Normal
+from sqmc.inference.estimator import Estimator
 from sqmc.inference.mle.clock import Clock, OutOfTimeError
+from sqmc.inference.mle.noisy import climber
 from sqmc.inference.mle.noisy.profile import adjusted
-from sqmc.models import LocalLevel
+from sqmc.inference.mle.noisy.rounds import is_overrated
+from sqmc.inference.mle.noisy.stars import Scores, star_points
+from sqmc.inference.mle.noisy.surface import Runs, Surface, _shortfall
+from sqmc.models import SIR, LocalLevel
 from tests.inference.test_fit import NILE, SAMPLE, Level
 
 pytestmark = pytest.mark.filterwarnings("error::sqmc.ReliabilityWarning")
@@ -49,6 +57,83 @@ def test_many_correlated_parameters_and_the_initial_state_match_the_kalman_fit()
     assert result.converged
     assert (np.abs(found["estimate"] - exact["estimate"]) < 4 * 0.04 * exact["stderr"]).all()
     np.testing.assert_allclose(found["stderr"], exact["stderr"], rtol=3 * 0.06)
+
+
+def test_an_outer_product_that_is_far_too_large_along_a_ridge_does_not_end_the_search(monkeypatch):
+    generator, run = np.random.default_rng(2), Surface.run
+    model = Regression(z=generator.normal(size=(80, 6)) + 4 * generator.normal(size=(80, 1)))
+    y = model.replace(b=generator.normal(size=6), scale=1.0).simulate(80, rng=1)[1]
+    exact = sqmc.fit(model, y, "b", rng=1)
+    sizes, directions = np.linalg.eigh(exact.covariance)
+    shifts = np.diff(generator.normal(size=79), prepend=0, append=0)  # They sum to zero.
+
+    def inflated(surface, points, *others, **options):
+        runs, places = run(surface, points, *others, **options), points @ directions[:, -1]
+        return runs._replace(terms=runs.terms + places[:, None, None] / sizes[-1] ** 0.5 * shifts)
+
+    monkeypatch.setattr(Surface, "run", inflated)
+    result = sqmc.fit(model, y, "b", rng=1, **NOISY)
+    gaps = (result.params["b"] - exact.params["b"]) @ directions
+    assert result.converged and (np.abs(gaps) < 4 * 0.04 * np.sqrt(sizes)).all()
+    np.testing.assert_allclose(result.stderr["b"], exact.stderr["b"], rtol=3 * 0.06)
+
+
+def test_the_last_check_finds_a_standard_error_that_is_too_small_in_any_direction(monkeypatch):
+    generator, walks = np.random.default_rng(3), []
+    model = Regression(z=generator.normal(size=(80, 6)))
+    monkeypatch.setattr(climber, "is_overrated", walks.append)
+    sqmc.fit(model, model.simulate(80, rng=1)[1], "b", rng=1, **NOISY)
+    walk, direction = walks[0], stats.uniform_direction(6).rvs(random_state=generator)
+    right = walk.state.root
+    assert not is_overrated(walk)
+    walk.set_root(right - 0.5 * np.outer(right @ direction, direction))
+    assert is_overrated(walk) and not walk.state.is_near
+    np.testing.assert_allclose(linalg.svdvals(np.linalg.solve(right, walk.state.root)), 1, atol=0.2)
+
+
+def test_the_information_leaves_out_a_look_ahead_that_is_measured_with_noise():
+    generator, offsets = np.random.default_rng(1), star_points(np.zeros(3), np.eye(3))
+    slopes = np.linalg.qr(generator.normal(size=(200, 3)))[0]  # The information is the identity.
+    ahead = np.outer(offsets @ [1.0, -1.0, 0.5], np.diff(generator.normal(size=201)))[:, None]
+    terms = np.repeat((offsets @ slopes.T)[:, None] + ahead, 2, axis=1)
+    stars = [
+        Runs(
+            terms.sum(axis=2), terms, ahead + 0.1 * generator.normal(size=terms.shape), np.zeros(7)
+        )
+        for _ in range(2)
+    ]
+    found = Scores.of(stars, [np.eye(3)] * 2)
+    assert np.linalg.norm(found.slopes, 2) ** 2 > 100
+    # An entry's error is about 0.1 / sqrt(4) from the noise, and 1 / sqrt(200) from the look-ahead.
+    np.testing.assert_allclose(found.information, np.eye(3), atol=3 * 0.09)
+
+
+def test_a_twisted_run_less_its_look_ahead_gives_the_filter_s_increments():
+    y = SIR().simulate(12, rng=1)[1]
+    plan = Estimator.checked(SIR(), y, 64, "sqmc", "twisted").plan()
+    splits = np.array([plan.split(2048, seed) for seed in range(8)])
+    assert splits[0, 0].sum() == pytest.approx(plan.run(2048, 0).loglik)
+    filtered = splits[:, 0] - splits[:, 1]
+    plain = [sqmc.filter(SIR(), y, proposal="bootstrap", rng=i).increments for i in range(8)]
+    errors = np.hypot(stats.sem(filtered), stats.sem(plain)) + 1e-12  # The start is known.
+    assert (np.abs(filtered.mean(axis=0) - np.mean(plain, axis=0)) < 5 * errors).all()
+    assert (np.abs(splits[:, 1].mean(axis=0)) > 5 * errors).any()
+
+
+def test_shortfalls_make_good_most_of_what_noise_takes_from_the_log_likelihood():
+    model = LocalLevel(initial_mean=1100, initial_variance=2e4)
+    plan = Estimator.checked(model, NILE, 64, "smc", "bootstrap").plan()
+    pairs = np.array([plan.split(64, seed)[2] for seed in range(800)]).reshape(400, 2, -1)
+    errors = pairs.sum(axis=2).mean(axis=1) - sqmc.loglik(model, NILE).value
+    assert errors.mean() < -10 * stats.sem(errors)
+    assert abs(np.mean(errors + list(map(_shortfall, pairs)))) < abs(errors.mean()) / 2
+
+
+@pytest.mark.parametrize("seed", [27, 28])
+def test_a_start_in_the_wrong_units_does_not_sweep_other_parameters_on_to_a_plateau(seed):
+    row = random_fits.judge(seed, proposal="bootstrap")
+    assert row["converged"] and max(row["fall"], row["below truth"]) < random_fits.MISPLACED
+    np.testing.assert_allclose(row["ratios"], 1, atol=3 * 0.06)
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1e6])
@@ -132,6 +217,28 @@ def test_a_block_filter_s_likelihood_is_searched():
     )
     assert result.params["phi"] == pytest.approx(best.x, abs=0.5 * result.stderr["phi"])
     assert result.loglik.approximate and "approximate" in str(result)
+
+
+def test_the_command_line_takes_blocks(tmp_path, capsys):
+    model, data = Ring(n_places=4, phi=0.7, coupling=0.3), tmp_path / "ring.csv"
+    y, file = model.simulate(10, rng=1)[1], inspect.getfile(Ring)
+    np.savetxt(data, y, delimiter=",", header="a,b,c,d", comments="")
+    line = [
+        f"{file}:Ring",
+        str(data),
+        *(f"--column={name}" for name in "abcd"),
+        "--seed",
+        "1",
+        "--json",
+    ]
+    line += ["-p", "n_places=4", "-p", "phi=0.7", "-p", "coupling=0.3", "--blocks", "0,1", "2,3"]
+    with pytest.warns(sqmc.ReliabilityWarning, match="approximate"):
+        expected = sqmc.loglik(model, y, blocks=[[0, 1], [2, 3]], rng=1)
+    for command in ["filter"], ["fit", "--free", "phi", "-n", "64"], ["loglik"]:
+        main([*command[:1], *line, *command[1:]])
+        found = json.loads(capsys.readouterr().out)
+        assert any("block filter" in warning for warning in found["warnings"])
+    assert found["value"] == pytest.approx(expected.value)
 
 
 def _stop_after(patch, n_values):

@@ -51,7 +51,7 @@ from sqmc.statespace.placement import conditioned_on
 
 #: Runs for the log-likelihood at the estimates, after a noisy search and after a corrected one.
 _FINAL_RUNS, _FEWER_FINAL_RUNS = 16, 8
-#: They are repeated with this many times the particles if they are too noisy for an interval.
+#: They are repeated with this many times the particles, or twice that, if they are too noisy.
 _MORE = 4
 #: The search may take this share of the time allowed, and the final runs have the rest.
 _SEARCH_SHARE = 0.9
@@ -96,7 +96,8 @@ def _loglik_at(search: Search, point: FloatArray, level: float, seed: int) -> Li
     runs = plan.replicate(search.n_particles, n_runs, seed, search.effort.execution)
     if search.has_settled and runs.sd > MAX_SD and search.effort.n_particles is None:
         # A regression through hundreds of runs can bear more noise than this mean can.
-        runs = plan.replicate(_MORE * search.n_particles, n_runs, seed, search.effort.execution)
+        size = _MORE * search.n_particles * (2 if runs.sd > 2 * MAX_SD else 1)
+        runs = plan.replicate(size, n_runs, seed, search.effort.execution)
     return pool(plan, runs, level)
 
 
@@ -112,6 +113,7 @@ def _no_worse_than_start(
     if end and (
         search.point is search.start
         or search.surface.exact
+        or search.has_settled  # Particles have led it all the way, and no approximation.
         or abs(end.value - value) < _DOUBTFUL_SHARE * gain + 1
     ):
         return curvature, end
@@ -175,7 +177,7 @@ def fit(
         distinct ones are in its ``maxima``.
     n_particles : int, optional
         Particles in each run. By default they are added until the Monte Carlo error of the
-        estimates is under 4% of a standard error, or up to 13% in a search that takes minutes.
+        estimates is under 4% of a standard error, or up to 20% in a search that takes a minute.
     level : float, default 0.95
         The confidence level of the intervals.
     max_work : float, default 2e9

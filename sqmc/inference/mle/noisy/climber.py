@@ -25,7 +25,7 @@ from sqmc.inference.mle.climbers import (
 )
 from sqmc.inference.mle.clock import Clock
 from sqmc.inference.mle.correction import Effort
-from sqmc.inference.mle.noisy.rounds import WORST_ERROR, climb, settle
+from sqmc.inference.mle.noisy.rounds import WORST_ERROR, climb, is_overrated, settle
 from sqmc.inference.mle.noisy.stars import odd_and_even, star_points
 from sqmc.inference.mle.noisy.state import Stage, State
 from sqmc.inference.mle.noisy.surface import Surface
@@ -36,11 +36,11 @@ from sqmc.kernels.random_bits import derive_seed
 from sqmc.wording import option
 
 #: The Monte Carlo error in the place, in standard errors, that an approach aims at; and that a
-#: close one does, as do the costliest searches in the end.
-_ROUGH_ERROR, _CLOSE_ERROR = 0.4, 0.125
+#: close one does; and that the costliest searches do in the end, which adds 2% to the whole error.
+_ROUGH_ERROR, _CLOSE_ERROR, _COSTLY_ERROR = 0.4, 0.125, 0.2
 #: The aim of a search is relaxed once it has done this share of the work that a round is allowed.
 #: It then adds no particles for an error that is less than so many times too large.
-_CHEAP_SHARE, _NEARLY = 0.06, 1.5
+_CHEAP_SHARE, _NEARLY = 0.075, 1.5
 #: After this share it does not trace the profiles that a bound needs.
 _COSTLY_SHARE = 0.25
 #: The curvature's relative error may be this many times the place's.
@@ -137,8 +137,8 @@ class NoisyClimber:
         """Make rounds until the errors are within an aim, or are least. Say if it got there."""
         walk, (surface, state) = self.walk, self.walk
         while state.point.size and state.stage <= Stage.SETTLING:
-            slack = math.sqrt(max(state.work / (_CHEAP_SHARE * surface.max_work), 1.0))
-            allowed, error = max(aim, min(slack * PLACE_ERROR, _CLOSE_ERROR)), self._error()
+            slack = max(state.work / (_CHEAP_SHARE * surface.max_work), 1.0)
+            allowed, error = max(aim, min(slack * PLACE_ERROR, _COSTLY_ERROR)), self._error()
             exhausted = state.n_at_limit >= _MOST_AT_LIMIT or (
                 state.n_at_limit and walk.bias > WORST_ERROR
             )
@@ -170,7 +170,7 @@ class NoisyClimber:
         walk, state = self.walk, self.walk.state
         if not state.point.size:
             return Curvature(None, self.root, self.root)
-        while self._search(PLACE_ERROR) and walk.leaves_plateau():
+        while self._search(PLACE_ERROR) and (walk.leaves_plateau() or is_overrated(walk)):
             pass
         reasons = {Stage.BLOCKED: BLOCKED, Stage.UNFINISHED: UNFINISHED}
         reasons[Stage.TOO_NOISY] = (

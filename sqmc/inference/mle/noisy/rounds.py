@@ -10,6 +10,7 @@ from sqmc.inference.mle.noisy.regression import Regression, Sample
 from sqmc.inference.mle.noisy.stars import Scores, noise_of, odd_and_even, star_points, variances_of
 from sqmc.inference.mle.noisy.state import Kept, Stage
 from sqmc.inference.mle.noisy.walk import GROWTH, Walk
+from sqmc.replication.summaries import standard_error
 
 #: The most Monte Carlo error that is ever accepted in the maximum's place, in standard errors.
 WORST_ERROR = 0.25
@@ -23,6 +24,10 @@ _NEGLIGIBLE_STEP = 0.15
 _STEADY = 1.8
 #: The share of the drift that a round keeps, and the most by which it lengthens the arms.
 _MEMORY, _MOST_STRETCH = 0.6, 2.5
+#: The outer product may propose at most this many times the curvature that the last round found.
+_MOST_RISE = 2.0
+#: The last check goes along this many directions, with so many pairs of seeds.
+_N_CHECKED, _N_PAIRS = 2, 4
 #: The least and the greatest factor by which a round changes the arms' length.
 _RESIZING = 0.6, 1.4
 
@@ -30,11 +35,13 @@ _RESIZING = 0.6, 1.4
 def climb(walk: Walk) -> None:
     """Take a step of the method of scoring, from one star along the principal axes."""
     state, size = walk.state, len(walk.state.point)
-    length = max(1.0, (4 * state.noise) ** 0.25)  # The drop along an arm is then a run's error.
+    length = state.radius
     arms = length * walk.axes(1 / length)
     if (star := walk.star(arms)) is None:
         return
     state.noise = noise_of([star])
+    # The drop along an arm should be a run's error, but not any that the arm's own length causes.
+    state.radius = max(1.0, (4 * min(state.noise, 2 * star.shortfalls[0])) ** 0.25)
     scores = Scores.of([star], [np.eye(size)])
     slope, bend = odd_and_even(star.values.mean(axis=1))
 
@@ -61,6 +68,11 @@ def _longest_arm(walk: Walk) -> float:
     return float(len(walk.state.point) ** (1 / 3))
 
 
+def _longest_axis(walk: Walk) -> float:
+    """Return it in reaches, such that an arm moves a coordinate by about half of one."""
+    return math.sqrt(_longest_arm(walk)) / 2
+
+
 def _sample(walk: Walk, axes: FloatArray) -> Scores | None:
     """Add stars in random directions to those that are kept, and return their scores."""
     state, size = walk.state, len(axes)
@@ -76,7 +88,7 @@ def _sample(walk: Walk, axes: FloatArray) -> Scores | None:
             return None
         if (change := np.median(np.abs(star.values - star.values[0]))) > _WILD:
             walk.set_root(axes @ arms[-1] / math.sqrt(change))
-            state.stage, state.kept = Stage.CLIMBING, []
+            state.stage, state.kept, state.radius = Stage.CLIMBING, [], 1.0
             return None
         stars.append(star)
     state.noise = noise_of(stars)
@@ -89,20 +101,31 @@ def _sample(walk: Walk, axes: FloatArray) -> Scores | None:
     return Scores.of(stars, arms)
 
 
-def _regress(walk: Walk, axes: FloatArray, scores: Scores) -> Regression:
-    """Regress on the offsets as they are or straightened, whichever explains the runs better."""
+def _kept_sample(walk: Walk, axes: FloatArray, scores: Scores | None = None) -> Sample:
+    """Return the runs that are kept, in units of some axes, and straightened by any scores."""
     state, parts = walk.state, []
     for level, (points, runs, noise) in enumerate(state.kept):
         offsets = np.linalg.solve(axes, (points - state.point).T).T.astype(float)
-        straight = scores.straightened(offsets, runs.terms.mean(axis=1))
+        if scores:
+            offsets = scores.straightened(offsets, runs.terms.mean(axis=1))
         values, levels = runs.values.mean(axis=1), np.full(len(points), level)
-        parts.append((offsets, straight, values - values[0], variances_of(runs, noise), levels))
-    plain, straight, *rest = map(np.concatenate, zip(*parts, strict=True))
+        parts.append((offsets, values - values[0], variances_of(runs, noise), levels))
+    return Sample(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _last_curvature(walk: Walk, axes: FloatArray) -> FloatArray:
+    """Return the curvature that the root stands for, in units of its axes once they are cut."""
+    return np.diag(walk.in_reaches(axes) / walk.lengths) ** 2
+
+
+def _regress(walk: Walk, axes: FloatArray, scores: Scores) -> Regression:
+    """Regress on the offsets as they are or straightened, whichever explains the runs better."""
     # The outer product is noisy, and is not the curvature if the model is wrong. So the last
     # round's finding is averaged in, and the runs can overrule it in the end.
-    guess = (scores.information + np.diag(walk.in_reaches(axes) / walk.lengths) ** 2) / 2
-    n_observed = walk.surface.n_observed
-    fits = [Regression(Sample(own, *rest), guess, n_observed) for own in (plain, straight)]
+    sizes, directions = np.linalg.eigh(scores.information)
+    proposed = directions * np.minimum(sizes, _MOST_RISE) @ directions.T
+    guess, n_observed = (proposed + _last_curvature(walk, axes)) / 2, walk.surface.n_observed
+    fits = [Regression(_kept_sample(walk, axes, own), guess, n_observed) for own in (None, scores)]
     return max(fits, key=lambda fit: fit.log_evidence)
 
 
@@ -121,7 +144,7 @@ def _renew_root(walk: Walk, axes: FloatArray, fitted: Regression) -> bool:
 def settle(walk: Walk) -> None:
     """Add runs to the regression, take its Newton step, and note how well the maximum is known."""
     state, centre = walk.state, walk.state.point
-    longest = math.sqrt(_longest_arm(walk)) / 2  # A coordinate then moves by about half a reach.
+    longest = _longest_axis(walk)
     axes, state.is_near, state.is_noisy = walk.axes(longest), False, False
     if (scores := _sample(walk, axes)) is None:
         return
@@ -154,3 +177,30 @@ def settle(walk: Walk) -> None:
     signal, doubt = np.sum(slope**2 / damped), np.sum(errors**2 / damped) + _NEGLIGIBLE_STEP**2
     state.is_near = bool(signal < 3 * doubt and steady)
     state.is_noisy = bool(signal < 4 * doubt and balance > _RESIZING[0])
+
+
+def is_overrated(walk: Walk) -> bool:
+    """Measure the curvature afresh where the kept runs give it least support, and cut any excess.
+
+    A regression leans on its guess. If that is much too large in one direction, a slope there
+    looks negligible, and the search would end early with a standard error that is too small.
+    """
+    state, axes = walk.state, walk.axes(_longest_axis(walk))
+    claimed = _last_curvature(walk, axes)
+    fitted = Regression(_kept_sample(walk, axes), claimed, walk.surface.n_observed)
+    arms = state.radius * np.linalg.eigh(fitted.curvature - claimed)[1][:, :_N_CHECKED]
+    points = star_points(state.point, axes @ arms)
+    values = np.hstack([walk.run(points).values for _ in range(_N_PAIRS)])
+    if not np.isfinite(values).all():
+        return False
+    bends, expected = -odd_and_even(values)[1], (claimed @ arms * arms).sum(axis=0)
+    found, errors = bends.mean(axis=1), standard_error(bends.T)
+    excess = expected - found > np.maximum(expected / 2, 3 * errors + _NEGLIGIBLE_STEP**4)
+    if not excess.any():
+        return False
+    for arm, share in zip(arms.T[excess], (found / expected)[excess], strict=True):
+        along = np.linalg.solve(state.root, axes @ arm)
+        growth = 1 / math.sqrt(max(share, 1 / GROWTH)) - 1
+        walk.set_root(state.root + growth * np.outer(axes @ arm, along) / (along @ along))
+    state.is_near = False
+    return True

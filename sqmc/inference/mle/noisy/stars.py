@@ -57,7 +57,7 @@ def _slopes(stars: Sequence[FloatArray], arms: Sequence[FloatArray]) -> FloatArr
 
 
 def _crossed(each: FloatArray) -> FloatArray:
-    """Return the outer product of different seeds' slopes, to which noise adds nothing on average."""
+    """Return the outer product of different seeds' slopes, to which noise adds nothing."""
     total, n = each.sum(axis=0), len(each)
     return (total.T @ total - (each.swapaxes(1, 2) @ each).sum(axis=0)) / (n * (n - 1))
 
@@ -88,7 +88,10 @@ class Scores(NamedTuple):
         ahead = _slopes([star.ahead for star in stars], arms)
         filtered = each - ahead @ _real_share(ahead)
         sizes, directions = np.linalg.eigh(_crossed(filtered))
-        information, mean = directions * np.maximum(sizes, 0.0) @ directions.T, filtered.mean(axis=0)
+        information, mean = (
+            directions * np.maximum(sizes, 0.0) @ directions.T,
+            filtered.mean(axis=0),
+        )
         return cls(each.mean(axis=0), information, mean.T @ mean)
 
     def straightened(self, offsets: FloatArray, terms: FloatArray) -> FloatArray:

@@ -38,7 +38,7 @@ class State:
     seed: int
     n_particles: int
     stage: Stage = Stage.CLIMBING
-    #: The variance of one run, and the arms' length in a round that settles.
+    #: The variance of one run, and the arms' length in standard errors.
     noise: float = 0.0
     radius: float = 1.0
     #: The Monte Carlo errors of the place, in standard errors, and of the curvature, as a share.

@@ -18,8 +18,10 @@ GROWTH = 4.0
 _CUTS, _SHORTER, _LONGER = (1.0, 0.3), 0.3, 3.0
 #: It is shortened or lengthened at most so many times more, and to at most so many reaches.
 _MOST_TRIES, _FARTHEST = 12, 8.0
-#: The numbers of reaches at which a flat direction is probed.
-_PROBES = np.array([1.0, 2.0, 4.0, 8.0, 16.0])
+#: A step leaves out any axis that promises less than this share of what the best one does.
+_LEAST_PROMISE = 0.003
+#: The numbers of reaches at which a flat direction is probed, and their spacing at its end.
+_PROBES, _SPACING = 2.0 ** np.arange(7), 1.5
 
 
 class Walk(NamedTuple):
@@ -102,6 +104,9 @@ class Walk(NamedTuple):
         The scores are in units of ``axes``.
         """
         state, lengths, seeds = self.state, self.lengths, self.new_seeds(2)
+        # Far from the maximum, a parameter that hardly matters yet would be swept on to a plateau.
+        promises = np.abs(step) * np.minimum(np.abs(step), 1 / lengths)
+        step = np.where(promises < _LEAST_PROMISE * promises.max(), 0.0, step)
         cut = [np.clip(step, -most / lengths, most / lengths) for most in _CUTS]
         steps = np.unique([*cut, _SHORTER * cut[0], _LONGER * cut[0]], axis=0)
         offsets = np.vstack([0 * step, steps]) @ np.linalg.solve(axes, state.root).T
@@ -118,6 +123,7 @@ class Walk(NamedTuple):
         strayed = scores.straightened(offsets, runs.terms.mean(axis=1)) - offsets
         distances = np.linalg.norm(strayed, axis=1)
         bent = (distances > 1) & (distances < (offsets**2).sum(axis=1)) & (values > -np.inf)
+        bent &= self.in_reaches(axes @ strayed.T) < _LONGER
         if bent.any():
             also_try((offsets - strayed)[bent])
         for _ in range(_MOST_TRIES):  # Far from the maximum, the length can be very wrong.
@@ -139,10 +145,18 @@ class Walk(NamedTuple):
         state, flat = self.state, self.axes(1.0)[:, self.lengths > UNDETERMINED].T
         if not flat.size:
             return False
-        steps = (np.concatenate([_PROBES, -_PROBES])[:, None, None] * flat).reshape(-1, len(flat.T))
-        values = self.run(state.point + np.vstack([0 * steps[0], steps])).values.mean(axis=1)
-        if not values.max() > values[0] + PLACE_ERROR + 3 * math.sqrt(state.noise):
+        rays, seeds = np.vstack([flat, -flat]), self.new_seeds(2)
+        steps = np.vstack([0 * rays[0], *(np.outer(_PROBES, ray) for ray in rays)])
+        values = self.run(state.point + steps, seeds).values.mean(axis=1)
+        doubt = PLACE_ERROR + 3 * math.sqrt(state.noise)
+        # Any rise lies just before the first fall, and may be much narrower than the plateau.
+        ends = _PROBES[(values[1:] < values[0] - doubt).reshape(len(rays), -1).argmax(axis=1)]
+        between = [np.arange(end / 2 + _SPACING, end, _SPACING) for end in ends]
+        if (more := np.vstack(list(map(np.outer, between, rays)))).size:
+            steps = np.vstack([steps, more])
+            values = np.append(values, self.run(state.point + more, seeds).values.mean(axis=1))
+        if not values.max() > values[0] + doubt:
             return False
-        state.point = state.point + steps[values.argmax() - 1]
-        state.stage, state.is_near, state.kept = Stage.CLIMBING, False, []
+        state.point = state.point + steps[values.argmax()]
+        state.stage, state.is_near, state.kept, state.radius = Stage.CLIMBING, False, [], 1.0
         return True
