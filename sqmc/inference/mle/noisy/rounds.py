@@ -22,6 +22,12 @@ _WILD = 25.0
 _NEGLIGIBLE_STEP = 0.15
 #: An axis has settled once a round changes its length by less than this factor.
 _STEADY = 1.8
+#: The outer product's weight in the regression's guess. It has the greater one while a round cuts
+#: some curvature to this share, since axes that are still growing give errors that are too small.
+_OUTER_WEIGHT, _WEIGHT_WHILE_GROWING, _GROWING = 0.5, 0.75, 0.45
+#: Past this many times the centre's variance, longer arms add more noise than signal, unless their
+#: own is as slight as the second number.
+_MOST_ADDED_NOISE, _SLIGHT = 2.5, 0.1
 #: The share of the drift that a round keeps, and the most by which it lengthens the arms.
 _MEMORY, _MOST_STRETCH = 0.6, 2.5
 #: The outer product may propose at most this many times the curvature that the last round found.
@@ -60,7 +66,7 @@ def climb(walk: Walk) -> None:
     if gain > 1 + size / 4 + math.sqrt(state.noise) or not fitted:
         return
     if not (walk.bias > WORST_ERROR and walk.add_particles()) and not walk.leaves_plateau():
-        state.stage, state.radius = Stage.SETTLING, _longest_arm(walk)
+        state.stage, state.radius, state.is_growing = Stage.SETTLING, _longest_arm(walk), True
 
 
 def _longest_arm(walk: Walk) -> float:
@@ -124,7 +130,9 @@ def _regress(walk: Walk, axes: FloatArray, scores: Scores) -> Regression:
     # round's finding is averaged in, and the runs can overrule it in the end.
     sizes, directions = np.linalg.eigh(scores.information)
     proposed = directions * np.minimum(sizes, _MOST_RISE) @ directions.T
-    guess, n_observed = (proposed + _last_curvature(walk, axes)) / 2, walk.surface.n_observed
+    weight = _WEIGHT_WHILE_GROWING if walk.state.is_growing else _OUTER_WEIGHT
+    guess = weight * proposed + (1 - weight) * _last_curvature(walk, axes)
+    n_observed = walk.surface.n_observed
     fits = [Regression(_kept_sample(walk, axes, own), guess, n_observed) for own in (None, scores)]
     return max(fits, key=lambda fit: fit.log_evidence)
 
@@ -135,10 +143,12 @@ def _renew_root(walk: Walk, axes: FloatArray, fitted: Regression) -> bool:
     old = np.linalg.solve(axes, before)
     sizes, turn = np.linalg.eigh(old.T @ fitted.curvature @ old)
     sizes = np.maximum(sizes, np.clip(fitted.curvature_errors(old @ turn), 1 / GROWTH, 1.0))
-    flat = walk.in_reaches(before @ turn) / np.sqrt(sizes) > UNDETERMINED
+    lengths = walk.in_reaches(before @ turn) / np.sqrt(sizes)
+    walk.state.is_growing = bool(((sizes < _GROWING) & (lengths < UNDETERMINED / 2)).any())
     walk.set_root(before @ turn / np.sqrt(sizes))
     walk.state.root = walk.axes(2 * UNDETERMINED)
-    return bool((flat | (np.abs(np.log(sizes)) < 2 * math.log(_STEADY))).all())
+    steady = (lengths > UNDETERMINED) | (np.abs(np.log(sizes)) < 2 * math.log(_STEADY))
+    return bool(steady.all()) and not walk.state.is_growing
 
 
 def settle(walk: Walk) -> None:
@@ -173,7 +183,10 @@ def settle(walk: Walk) -> None:
 
     # Longer arms drown the noise, and shorter ones the departure from a quadratic.
     balance = ((state.noise / 2 + 1e-9) / fitted.misfit(state.radius)) ** (1 / 6)
-    state.radius = min(state.radius * float(np.clip(balance, *_RESIZING)), _longest_arm(walk))
+    shortfalls = np.array([one.runs.shortfalls for one in state.kept[-2:]]) + _SLIGHT
+    room = (_MOST_ADDED_NOISE * shortfalls[:, 0].mean() / np.median(shortfalls)) ** (1 / 3)
+    change = float(np.clip(min(balance, room), *_RESIZING))
+    state.radius = min(state.radius * change, _longest_arm(walk))
     signal, doubt = np.sum(slope**2 / damped), np.sum(errors**2 / damped) + _NEGLIGIBLE_STEP**2
     state.is_near = bool(signal < 3 * doubt and steady)
     state.is_noisy = bool(signal < 4 * doubt and balance > _RESIZING[0])

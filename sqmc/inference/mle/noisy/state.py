@@ -49,6 +49,8 @@ class State:
     #: Whether the last step was within its own error, and whether noise is what limits the next.
     is_near: bool = False
     is_noisy: bool = False
+    #: Whether the last round found some curvature to be far less than had been thought.
+    is_growing: bool = False
     #: How many random numbers the runs have taken.
     work: float = 0.0
     n_seeds: int = 0
