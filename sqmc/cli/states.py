@@ -103,8 +103,8 @@ def _inputs(
     options, model = specification.options, make_model(specification, series, len(past) + horizon)
     if options.fit:
         rows = {name: own[: len(past)] for name, own in covariates_of(model).items()}
-        settings = {"blocks": getattr(options, "blocks", None), "progress": console.progress}
-        result = sqmc.fit(model.replace(**rows), past, rng=options.seed, **settings)
+        start, blocks = model.replace(**rows), getattr(options, "blocks", None)
+        result = sqmc.fit(start, past, blocks=blocks, rng=options.seed, progress=console.progress)
         console.inform(str(result))
         model = model.replace(**result.params)
     return Inputs(model, past)
