@@ -38,7 +38,7 @@ class State:
     seed: int
     n_particles: int
     stage: Stage = Stage.CLIMBING
-    #: The variance of one run, and the arms' length in a round that settles.
+    #: The variance of one run, and the arms' length in standard errors.
     noise: float = 0.0
     radius: float = 1.0
     #: The Monte Carlo errors of the place, in standard errors, and of the curvature, as a share.
@@ -49,6 +49,8 @@ class State:
     #: Whether the last step was within its own error, and whether noise is what limits the next.
     is_near: bool = False
     is_noisy: bool = False
+    #: Whether the last round found some curvature to be far less than had been thought.
+    is_growing: bool = False
     #: How many random numbers the runs have taken.
     work: float = 0.0
     n_seeds: int = 0
@@ -64,15 +66,18 @@ class State:
         numbers["kept"] = [one.noise for one in self.kept]
         for i, (points, runs, _) in enumerate(self.kept):
             arrays |= {f"points {i}": points, f"values {i}": runs.values, f"terms {i}": runs.terms}
+            arrays[f"shortfalls {i}"] = runs.shortfalls
         return numbers, arrays
 
     @classmethod
     def from_plain(cls, numbers: dict[str, Any], arrays: dict[str, FloatArray]) -> Self:
         """Undo `as_plain`."""
-        kept = [
-            Kept(arrays[f"points {i}"], Runs(arrays[f"values {i}"], arrays[f"terms {i}"]), noise)
-            for i, noise in enumerate(numbers["kept"])
-        ]
+        kept = []
+        for i, noise in enumerate(numbers["kept"]):
+            values, terms = arrays[f"values {i}"], arrays[f"terms {i}"]
+            shortfalls = arrays.get(f"shortfalls {i}", np.zeros(len(values)))
+            runs = Runs(values, terms, 0 * terms, shortfalls)  # Only new stars' look-ahead is read.
+            kept.append(Kept(arrays[f"points {i}"], runs, noise))
         own = {name: array for name, array in arrays.items() if " " not in name}
         fields: dict[str, Any] = {**numbers, **own, "kept": kept, "stage": Stage(numbers["stage"])}
         return cls(**fields)
