@@ -103,3 +103,21 @@ class KernelCache(caching.FunctionCache):
 
     def _guard_against_spurious_io_errors(self) -> Any:
         return contextlib.suppress(OSError)
+
+
+class LazyCache:
+    """Makes a kernel's cache on first use, since a process calls few of the kernels that it has."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+
+    @functools.cached_property
+    def _cache(self) -> Any:
+        try:
+            return KernelCache(self._function)
+        except (RuntimeError, OSError, AttributeError, KeyError):
+            # With nowhere to write, or no source file, the kernel is compiled in each process.
+            return caching.NullCache()
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._cache, name)

@@ -1,13 +1,12 @@
 """The compiler options, in one place, and the decorators that make kernels."""
 
-import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import numba
 
-from sqmc.compiler.cache import KernelCache
+from sqmc.compiler.cache import LazyCache
 from sqmc.compiler.linking import link_calls_to
 
 # No fastmath: it deletes NaN and infinity checks, and reassociation breaks the range
@@ -31,9 +30,7 @@ def _compile(function: Callable[..., Any], **options: Any) -> Any:
     if numba.config.DISABLE_JIT:
         return functools.wraps(function)(lambda *arguments, **keywords: require_compiler())
     dispatcher = numba.njit(**OPTIONS, **options)(function)
-    # With nowhere to write, or no source file, the kernel is compiled in each process.
-    with contextlib.suppress(RuntimeError, OSError, AttributeError, KeyError):
-        dispatcher._cache = KernelCache(function)
+    dispatcher._cache = LazyCache(function)
     if function.__module__.startswith(_ENGINE):
         link_calls_to(dispatcher, function, OPTIONS | options)
     return dispatcher

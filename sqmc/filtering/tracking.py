@@ -7,6 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sqmc.arguments import FloatArray
+from sqmc.compiler.jit import lean_kernel
+from sqmc.compiler.kernel_types import Matrices, Vector
 from sqmc.filtering.accuracy import accuracy_at
 from sqmc.filtering.run import Run
 from sqmc.filtering.summed.run import SummedRun
@@ -25,6 +27,29 @@ _LOST, _FOUND = 1.5, 0.8
 #: A step that leaves less than this effective share is surprising. It is judged at once, and so
 #: are this many after it, which inherit its few particles however even their own weights are.
 _SURPRISING_SHARE, _AFTERMATH = 0.1, 3
+
+
+@lean_kernel
+def _fewest_beyond(marks: Matrices, lineage: NDArray[np.uint32], weights: Vector) -> int:
+    """Return the fewest of a mark's particles to one side of the ancestors' mean, in any row."""
+    fewest, total = np.iinfo(np.int64).max, 0.0
+    for weight in weights:
+        total += weight
+    for row in range(marks.shape[0] * marks.shape[1]):
+        values, own = (
+            marks[row // marks.shape[1], row % marks.shape[1]],
+            lineage[row // marks.shape[1]],
+        )
+        centre, n_above, n_below = 0.0, 0, 0
+        for i in range(len(weights)):
+            centre += weights[i] * values[own[i]]
+        centre /= total
+        for i in range(len(weights)):
+            n_above += values[i] >= centre - 1e-12 * abs(centre)
+            n_below += values[i] <= centre + 1e-12 * abs(centre)
+        if np.isfinite(centre):
+            fewest = min(fewest, n_above, n_below)
+    return fewest
 
 
 @dataclasses.dataclass
@@ -56,16 +81,6 @@ class Tracker:
         """Drop the marks, after a step whose particles have no known ancestors."""
         self.marks[:] = 0.0
 
-    def _at_edge(self, weights: FloatArray, drifting: bool) -> bool:
-        edge = _NEAR_EDGE if drifting else _EDGE
-        ancestral = np.array([np.bincount(own, weights, weights.size) for own in self.lineage])
-        with np.errstate(all="ignore"):
-            centre = self.marks @ (ancestral / weights.sum())[:, :, None]
-            slack = 1e-12 * np.abs(centre)
-            n_above = (self.marks >= centre - slack).sum(axis=2)
-            n_below = (self.marks <= centre + slack).sum(axis=2)
-        return bool(((np.minimum(n_above, n_below) <= edge) & np.isfinite(centre[..., 0])).any())
-
     def newly_lost(
         self, run: Run | SummedRun, ess: float, disagreement: Callable[[], float]
     ) -> bool:
@@ -89,7 +104,8 @@ class Tracker:
         if enumerated:
             self.lost = max(self.mean_square, relative**2) > limit**2
             return self.lost and not was_lost
-        self.lost = self.mean_square > limit**2 or self._at_edge(run.cloud.weights, drifting)
+        n_beyond = _fewest_beyond(self.marks, self.lineage, run.cloud.weights)
+        self.lost = self.mean_square > limit**2 or n_beyond <= (_NEAR_EDGE if drifting else _EDGE)
         sampled = run.cloud.particles[time & 1, : run.settings.dimension]
         for level, stride in enumerate(_STRIDES):
             if time % stride == 0:

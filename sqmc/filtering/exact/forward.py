@@ -7,6 +7,7 @@ the grid. A move with no noise carries it to one point, which need not be on the
 import dis
 import functools
 import math
+import statistics
 from types import CodeType
 from typing import NamedTuple
 
@@ -18,14 +19,13 @@ from sqmc.compiler.calling import DENSITY, MOVE, WEIGH
 from sqmc.compiler.jit import lean_kernel
 from sqmc.filtering.exact.coefficients import NoExactFilterError
 from sqmc.interrupts import check_stop
-from sqmc.maths import ndtri
 from sqmc.statespace.compilation.evaluator import Evaluator
 
 MAX_POINTS = 4096
 PAIRS_A_CALL = 2**16
 #: A law whose draws at these uniforms are all equal has no noise.
 _UNIFORMS = np.array([1e-15, 0.5, 1 - 1e-15])
-_NORMALS = ndtri(_UNIFORMS)
+_NORMALS = np.array([*map(statistics.NormalDist().inv_cdf, _UNIFORMS)])  # SciPy loads slowly.
 #: Factors below this are dropped from matrix products, since two would make a slow subnormal.
 _LOG_NEGLIGIBLE = -350.0
 #: A sum below this may be missing such factors, so it is taken again from the logs.
