@@ -1,17 +1,18 @@
 """Fits by gradients: in any units, on ridges and plateaus, on panels, and out of time."""
 
 import itertools
+import types
 
 import numpy as np
 import pytest
 from scipy import optimize, stats
 
 import sqmc
-from experiments import random_fits, smooth_casebook
+from experiments import linear_casebook, random_fits, smooth_casebook, summed_casebook
 from experiments.benchmark_fit import MAXIMA
 from experiments.random_fits import Counts, Noisy
 from sqmc.distributions import Laplace, Normal, PointMass, Poisson
-from sqmc.inference.mle import clock
+from sqmc.inference.mle import clock, fit
 from sqmc.models import Structural
 
 pytestmark = pytest.mark.filterwarnings("error::sqmc.ReliabilityWarning")
@@ -167,3 +168,22 @@ def test_the_cod_assessment_from_its_rough_start(reference_data):
     errors += [0.137, 0.073, 0.146, 1.19, 0.047]
     assert (np.abs(table["estimate"] - MAXIMA["cod"]) < 0.05 * np.array(errors)).all()
     np.testing.assert_allclose(table["stderr"], errors, rtol=0.1)
+
+
+def test_the_yield_curve_converges_with_two_noises_on_their_bound(reference_data):
+    result = sqmc.fit(*linear_casebook.yields(reference_data), rng=1)
+    assert result.converged and [low for low, _ in result.on_bound.values()] == [0, 0]
+    assert result.loglik.value == pytest.approx(2243.0633, abs=1e-3)
+
+
+@pytest.mark.parametrize("seconds", [3, 30])
+def test_a_time_limit_on_the_output_model_is_kept_and_loses_nothing(
+    reference_data, monkeypatch, seconds
+):
+    ticks = itertools.count()  # Each value of the likelihood takes a second.
+    for module in clock, fit:
+        monkeypatch.setattr(module, "time", types.SimpleNamespace(monotonic=ticks.__next__))
+    model, y = summed_casebook.output(reference_data)
+    with pytest.warns(sqmc.ReliabilityWarning, match="ran out of time"):
+        result = sqmc.fit(model, y, max_seconds=seconds, rng=1)
+    assert next(ticks) <= seconds + 2 and result.loglik.high > -177.925

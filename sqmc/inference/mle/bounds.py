@@ -68,9 +68,9 @@ def _along(search: Climber, index: int, steps: FloatArray) -> FloatArray:
 
 def _walk_inwards(search: Climber, index: int, sign: int, cutoff: float) -> Bound | None:
     """Return the bound, if the log-likelihood falls away from it."""
-    gains = np.zeros(1)
+    gains, n_at_once = np.zeros(1), 1 if search.smooth else _STRIDES
     while gains[-1] > -cutoff and len(gains) < _MOST_STRIDES:
-        steps = -sign * np.arange(len(gains), len(gains) + _STRIDES, dtype=float)
+        steps = -sign * np.arange(len(gains), len(gains) + n_at_once, dtype=float)
         more, noise = _gains(search, _along(search, index, steps))
         gains = np.append(gains, more)
     fallen = np.flatnonzero(gains <= -cutoff)
