@@ -7,10 +7,10 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.core.compiler_lock import global_compiler_lock
 from numba.core.dispatcher import Dispatcher
 
 from sqmc.compiler.fingerprint import fingerprint
+from sqmc.compiler.locks import global_compiler_lock
 from sqmc.compiler.origins import Origin, origin
 from sqmc.compiler.reach import names_in, variables_of
 

@@ -32,6 +32,15 @@ def multiply(
 
 
 @inline
+def dot(left: Vector, right: Vector) -> float:
+    """Return the inner product over the length of the shorter."""
+    total = 0.0
+    for i in range(min(len(left), len(right))):
+        total += left[i] * right[i]
+    return total
+
+
+@inline
 def cholesky(matrix: Matrix, root: Matrix, size: int) -> bool:
     """Set a lower factor, with a zero column at each singular pivot. Return whether none was."""
     regular = True

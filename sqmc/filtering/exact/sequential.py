@@ -27,6 +27,7 @@ from numpy.typing import NDArray
 from sqmc.arguments import FloatArray
 from sqmc.compiler.jit import inline, kernel, lean_kernel
 from sqmc.filtering.exact.square_root import CANCELLED, Affine
+from sqmc.kernels.dense import dot
 
 #: A recursion that changes by less than this share in a step has converged.
 _STEADY = 1e-13
@@ -75,14 +76,6 @@ def _blank_step(size: int, n_observed: int) -> _Step:
 def _at(law: Affine, t: int) -> int:
     """Return a step's row of coefficients. The last row serves all later steps."""
     return min(t, len(law.intercept) - 1)
-
-
-@inline
-def _dot(left: FloatArray, right: FloatArray) -> float:
-    total = 0.0
-    for i in range(len(left)):
-        total += left[i] * right[i]
-    return total
 
 
 @inline
@@ -168,12 +161,12 @@ def _move_mean(
     """Take the mean through step t, and find each e."""
     row = _at(move, t)
     for i in range(len(after)):
-        after[i] = move.intercept[row, i] + _dot(move.slope[row, i], before)
+        after[i] = move.intercept[row, i] + dot(move.slope[row, i], before)
     row = _at(observation, t)
     for i in range(len(errors)):
         errors[i] = 0.0
         if step.sds[i] != 0.0:
-            error = y[t, i] - observation.intercept[row, i] - _dot(observation.slope[row, i], after)
+            error = y[t, i] - observation.intercept[row, i] - dot(observation.slope[row, i], after)
             errors[i] = error * (1.0 / step.sds[i])
             _add(errors[i], step.gains[i], after)
 
@@ -233,7 +226,7 @@ def forward(
         _move_mean(move, observation, y, t, step, track.mean[old], mean, errors)
         for i in range(size):
             track.mean[new, i] = mean[i]
-        total += constant - 0.5 * _dot(errors, errors)
+        total += constant - 0.5 * dot(errors, errors)
     return total
 
 
@@ -283,7 +276,7 @@ def _find_covariances(
             place, inverse = 2 * size + n_observed - 1 - i, 1.0 / step.sds[i]
             work[-1], work[-1, place] = 0.0, inverse
             for j in range(size):
-                work[j, place] = -inverse * _dot(step.gains[i], work[j])
+                work[j, place] = -inverse * dot(step.gains[i], work[j])
                 work[-1, size + j] = step.gains[i, j]
             _undo(step, step.counts[i], step.counts[i + 1], work, place + 1)
             for j in range(size):
@@ -371,7 +364,7 @@ def backward(
         for j in range(size):
             normals[j, 0], normals[size + j, 0] = z[j], 0.0
         for i in range(n_observed - 1, -1, -1):
-            u[i] = (errors[i] - _dot(step.gains[i], r)) / step.sds[i] if step.sds[i] else 0.0
+            u[i] = (errors[i] - dot(step.gains[i], r)) / step.sds[i] if step.sds[i] else 0.0
             normals[-1, 0] = errors[i]
             _undo(step, step.counts[i], step.counts[i + 1], normals, 1)
             v[i] = normals[-1, 0]

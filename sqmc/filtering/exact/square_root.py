@@ -27,6 +27,7 @@ from numpy.typing import NDArray
 
 from sqmc.arguments import FloatArray
 from sqmc.compiler.jit import inline, kernel, lean_kernel
+from sqmc.kernels.dense import dot
 
 #: A sum this much smaller than its terms is rounding error, and is set to zero. Left in, it would
 #: pass for information about a direction that has not been observed.
@@ -98,15 +99,6 @@ def _place(source: FloatArray, target: FloatArray, row: int, column: int) -> Non
     for i in range(source.shape[0]):
         for j in range(source.shape[1]):
             target[row + i, column + j] = source[i, j]
-
-
-@inline
-def _dot(left: FloatArray, right: FloatArray) -> float:
-    """Return the inner product over the length of ``right``."""
-    total = 0.0
-    for i in range(len(right)):
-        total += left[i] * right[i]
-    return total
 
 
 @lean_kernel
@@ -220,7 +212,7 @@ def _measure(
 ) -> float:
     """Size a new equation's terms, ``|H| (I, |F|) |root|``. Divide by its noise and return that."""
     own, sizes, q = array.space[row], array.sizes[row], array.sizes.shape[1]
-    noise = math.sqrt(_dot(own[q:], own[q:])) or 1.0
+    noise = math.sqrt(dot(own[q:], own[q:])) or 1.0
     for k in range(len(root)):
         weight = reach[k]
         for i in range(len(root)):
@@ -264,7 +256,7 @@ def filter_steps(
         # The law of (x_{t-1}, x_t) before y_t is seen. Its root is J.
         for i in range(size):
             pair_mean[i] = laws.mean[t, i]
-            pair_mean[size + i] = move.intercept[t, i] + _dot(move.slope[t, i], laws.mean[t])
+            pair_mean[size + i] = move.intercept[t, i] + dot(move.slope[t, i], laws.mean[t])
         _place(laws.root[t], pair_root, 0, 0)
         _multiply(move.slope[t], laws.root[t], pair_root[size:], terms)
         _place(move.root[t], pair_root, size, q + size)
@@ -291,7 +283,7 @@ def filter_steps(
                 _multiply(observation.slope[t, i : i + 1], pair_root, space[first:], terms)
                 _place(observation.root[t, i : i + 1], space, first, q + 2 * size)
                 error = observation.intercept[t, i] - y[t, i]
-                centre[first] = error + _dot(observation.slope[t, i], pair_mean)
+                centre[first] = error + dot(observation.slope[t, i], pair_mean)
                 if n_free:
                     term -= math.log(_measure(array, first, reach[i], move.slope[t], laws.root[t]))
         _place(pair_root[size:], space, state, 0)
@@ -361,11 +353,11 @@ def smooth_steps(
     for t in range(len(filtered.mean) - 1, -1, -1):
         # x_t = m_t + L_t z_t
         for i in range(size):
-            smoothed.mean[t, i] = filtered.mean[t, i] + _dot(filtered.root[t, i], z_mean)
+            smoothed.mean[t, i] = filtered.mean[t, i] + dot(filtered.root[t, i], z_mean)
         _multiply(filtered.root[t], z_root, smoothed.root[t], terms)
         # z_{t-1} = A e + B z_t + C r
         for i in range(width):
-            earlier_mean[i] = backward.intercept[t, i] + _dot(backward.slope[t, i], z_mean)
+            earlier_mean[i] = backward.intercept[t, i] + dot(backward.slope[t, i], z_mean)
         for i in range(width):
             z_mean[i] = earlier_mean[i]
         _multiply(backward.slope[t], z_root, space, terms)

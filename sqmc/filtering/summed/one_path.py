@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from sqmc.compiler.calling import copy
-from sqmc.compiler.jit import inline, lean_kernel
+from sqmc.compiler.jit import lean_kernel
 from sqmc.compiler.kernel_types import Matrices, Matrix, Vector
 from sqmc.filtering.summed.bank import Bank, move, observe, packed
 from sqmc.filtering.summed.sampling import Steering, steer
-from sqmc.kernels.dense import add_multiple, cholesky, invert_lower
+from sqmc.kernels.dense import add_multiple, cholesky, dot, invert_lower
 from sqmc.statespace.compilation.analysis.conditional import Sparse
 
 #: N is inverted with its diagonal raised by this share, or by more until that works.
@@ -60,14 +60,6 @@ def _add_transposed(matrix: Sparse, k: int, values: Vector, factor: float, out: 
         out[matrix.columns[e]] += factor * values[matrix.entries[e]]
 
 
-@inline
-def _dot(a: Vector, b: Vector, size: int) -> float:
-    total = 0.0
-    for i in range(size):
-        total += a[i] * b[i]
-    return total
-
-
 @lean_kernel
 def _step_back(bank: Bank, track: Track, time: int, y: Vector, with_curvature: bool) -> None:
     """Take r and N, the last and the first rows of the first work matrix, to the step before."""
@@ -78,13 +70,13 @@ def _step_back(bank: Bank, track: Track, time: int, y: Vector, with_curvature: b
         if y[own.columns[k]] != y[own.columns[k]]:
             continue
         gain = track.gains[time, k]
-        _add_transposed(own.seen, k, values, gain[m] - _dot(gain, pull, m), pull)
+        _add_transposed(own.seen, k, values, gain[m] - dot(gain, pull[:m]), pull)
         if with_curvature:
             slope[:] = 0.0
             _add_transposed(own.seen, k, values, 1.0, slope)
             for i in range(m):
-                spread[i] = _dot(known[i], gain, m)
-            both = gain[m + 1] + _dot(gain, spread, m)
+                spread[i] = dot(known[i], gain[:m])
+            both = gain[m + 1] + dot(gain, spread[:m])
             for i in range(m):
                 add_multiple(both * slope[i] - spread[i], slope, known[i], m)
                 add_multiple(-slope[i], spread, known[i], m)
@@ -121,7 +113,7 @@ def _set_later_data(bank: Bank, track: Track, time: int, mean: Vector, cov: Vect
         for i in range(k + 1):
             add_multiple(inverse[k, i], inverse[k], raised[i], k + 1)
     for i in range(m):
-        mean[i] = filtered[i] + _dot(raised[i], known[m], m)
+        mean[i] = filtered[i] + dot(raised[i], known[m][:m])
         for j in range(i + 1):
             cov[packed(i, j)] = raised[i, j] - filtered[m + packed(i, j)]
         is_seen = known[i, i] > 0 and ridge < 1.0
@@ -155,7 +147,7 @@ def _simulate_step(bank: Bank, track: Track, time: int, normals: Vector, free: M
         cov[i, j] = cov[j, i] = bank.block[own.noise[e, 2], 0]
     cholesky(cov, root, m)
     for i in range(m):
-        free[time, i] = _dot(root[i], normals, i + 1)
+        free[time, i] = dot(root[i], normals[: i + 1])
         for e in range(own.move.starts[i], own.move.starts[i + 1] if time else 0):
             free[time, i] += (
                 bank.block[own.move.entries[e], 0] * free[time - 1, own.move.columns[e]]

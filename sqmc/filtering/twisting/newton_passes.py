@@ -12,7 +12,7 @@ from sqmc.compiler.jit import inline, lean_kernel
 from sqmc.compiler.kernel_types import Matrices, Matrix, Vector
 from sqmc.filtering.twisting.gaussian import Gaussian, as_model_noise, load_base, set_proposal
 from sqmc.filtering.twisting.links import LOG, apply_link, undo_log
-from sqmc.kernels.dense import ADDED, LEFT_TRANSPOSED, PLAIN, RIGHT_TRANSPOSED, add_multiple
+from sqmc.kernels.dense import ADDED, LEFT_TRANSPOSED, PLAIN, RIGHT_TRANSPOSED, add_multiple, dot
 from sqmc.kernels.products import add_to_block, product
 from sqmc.kernels.quadratic import project
 
@@ -252,17 +252,17 @@ def forward(
         gain, roots, root = twist.gain[time], noise_roots[time], twist.root[time]
         for j in range(full):
             predicted[j] = (
-                _dot(predictions[time, j], means[time - 1]) if time else predictions[0, j, -1]
+                dot(predictions[time, j], means[time - 1]) if time else predictions[0, j, -1]
             )
         for j in range(size):
-            costates[time, j] = -_dot(twist.form[time, full - 1 - size + j], predicted)
+            costates[time, j] = -dot(twist.form[time, full - 1 - size + j], predicted)
         pushes = noise_means[time]
         for j in range(rank):
-            pushes[j] = _dot(gain[j], predicted)
+            pushes[j] = dot(gain[j], predicted)
             for k in range(j + 1):
                 noise_variances[time, k] += root[j, k] ** 2
         for j in range(full):
-            means[time, j] = predicted[j] + _dot(roots[j], pushes)
+            means[time, j] = predicted[j] + dot(roots[j], pushes)
         product(scratch[1], roots, root, (full - 1, rank, rank), RIGHT_TRANSPOSED)
         shape = full - 1, rank, full - 1
         product(covariances[time], scratch[1], scratch[1], shape, RIGHT_TRANSPOSED)
@@ -273,11 +273,3 @@ def forward(
             product(move, roots, scratch[1], (full, rank, full), ADDED)
             product(scratch[2], move, covariances[time - 1], square, PLAIN)
             product(covariances[time], scratch[2], move, square, RIGHT_TRANSPOSED + ADDED)
-
-
-@inline
-def _dot(row: Vector, vector: Vector) -> float:
-    total = 0.0
-    for k in range(len(row)):
-        total += row[k] * vector[k]
-    return total

@@ -11,7 +11,6 @@ from collections.abc import Collection
 from typing import Any
 
 import numpy as np
-from numba.core.compiler_lock import global_compiler_lock
 
 from sqmc.arguments import FloatArray
 from sqmc.compiler import calling
@@ -19,6 +18,7 @@ from sqmc.compiler.calling import GUIDE, MOVE, WEIGH
 from sqmc.compiler.digest import digest
 from sqmc.compiler.generation import store
 from sqmc.compiler.guards import OVERFLOW
+from sqmc.compiler.locks import global_compiler_lock
 from sqmc.interrupts import check_stop
 from sqmc.statespace.compilation.array_loops import LOOP_TYPE, ArrayLoops
 from sqmc.statespace.compilation.compiled_loops import block_stride

@@ -10,11 +10,11 @@ from collections.abc import Collection
 from typing import Any, NoReturn
 
 import numpy as np
-from numba.core.compiler_lock import global_compiler_lock
 
 from sqmc.arguments import FloatArray
 from sqmc.compiler.calling import DENSITY, GUIDE, MOVE, OBSERVE, WEIGH
 from sqmc.compiler.graph import FLOAT, ON_PARTICLE, ON_STEP, WHOLE, Node, ordered, split_offset
+from sqmc.compiler.locks import global_compiler_lock
 from sqmc.errors import ModelError
 from sqmc.maths import ndtri
 from sqmc.statespace.compilation.analysis.facts import Reading

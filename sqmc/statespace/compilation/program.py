@@ -8,7 +8,6 @@ from collections.abc import Collection, Hashable
 from typing import Any
 
 import numpy as np
-from numba.core.compiler_lock import global_compiler_lock
 
 from sqmc.arguments import FloatArray
 from sqmc.compiler import calling
@@ -16,6 +15,7 @@ from sqmc.compiler.calling import MOVE, WEIGH
 from sqmc.compiler.fingerprint import fingerprint
 from sqmc.compiler.helpers import refresh
 from sqmc.compiler.jit import require_compiler
+from sqmc.compiler.locks import global_compiler_lock
 from sqmc.compiler.notices import announced
 from sqmc.errors import SlowModelWarning, warn
 from sqmc.statespace.compilation.analysis.facts import Facts

@@ -15,12 +15,12 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba.core.compiler_lock import global_compiler_lock
 from numpy.typing import NDArray
 
 from sqmc.arguments import FloatArray
 from sqmc.compiler.calling import MOVE, OBSERVE, WEIGH
 from sqmc.compiler.graph import FLOAT, ON_PARTICLE, Node, ordered
+from sqmc.compiler.locks import global_compiler_lock
 from sqmc.maths import maximum, minimum, ndtr
 from sqmc.statespace.compilation.analysis.affine import Slopes, added, slopes_of, times
 from sqmc.statespace.compilation.analysis.dependence import union

@@ -4,12 +4,12 @@ import uuid
 from typing import NamedTuple
 
 import numpy as np
-from numba.core.compiler_lock import global_compiler_lock
 from numpy.typing import NDArray
 
 from sqmc.arguments import FloatArray
 from sqmc.compiler.calling import MOVE, PARAMETERS, call_on_table
 from sqmc.compiler.graph import Node, ordered
+from sqmc.compiler.locks import global_compiler_lock
 from sqmc.statespace.compilation.analysis.draws import as_choices
 from sqmc.statespace.compilation.analysis.rewriting import (
     DerivedLoop,

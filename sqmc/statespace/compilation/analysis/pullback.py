@@ -7,7 +7,6 @@ results: a vector-Jacobian product (Griewank and Walther, 2008).
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba.core.compiler_lock import global_compiler_lock
 from numpy.typing import NDArray
 
 from sqmc.arguments import FloatArray
@@ -17,6 +16,7 @@ from sqmc.compiler.generation.machine import MachineCode
 from sqmc.compiler.graph import FLOAT, ON_PARTICLE, ON_STEP, WHOLE, Node, ordered
 from sqmc.compiler.jit import inline, lean_kernel
 from sqmc.compiler.kernel_types import Matrices, Matrix, Vector
+from sqmc.compiler.locks import global_compiler_lock
 from sqmc.compiler.reductions import weighted_sum
 from sqmc.errors import ModelError
 from sqmc.statespace.compilation.analysis.derivatives import (
