@@ -29,12 +29,25 @@ _MOST_DRIFT, _MOST_GROWTH = 0.1, 0.5
 _MOST_ERRORS = 3.0
 #: From a profile's start, this much further in a log or a logit is about a standard error inside.
 _INSIDE = 4.5
+#: A log or logit with this error may be anywhere. A fit stores it for one on a bound.
+_ADRIFT = 1.0
 
 
 def until(model: Model, n_steps: int) -> Model:
     """Return a model with only the first rows of its covariates."""
     covariates = covariates_of(model).items()
     return model.replace(**{name: np.array(rows[:n_steps]) for name, rows in covariates})
+
+
+def _placed(whole: FitResult) -> dict[str, Any]:
+    """Return the estimates that are well determined. A search could stick where the others are."""
+    space = Space.from_description(whole._fit_state["transforms"])
+    is_firm = ~space.unitless | (np.linalg.norm(whole._fit_state["root"], axis=1) < _ADRIFT)
+    return {
+        name: whole.params[name]
+        for name, part in space.slices.items()
+        if is_firm[part].all() and np.isfinite(whole.stderr[name]).all()
+    }
 
 
 @dataclasses.dataclass
@@ -70,6 +83,9 @@ class Refitter:
         # No slope would lead off a plateau, so an estimate near a bound starts well inside it.
         centre, errors = state["point"], np.linalg.norm(state["root"], axis=1)
         inwards = np.sign(state.get("start", centre) - centre)
+        # A persistence that is on a bound or adrift may lead a climb away from a later maximum.
+        if (np.isfinite(space.low) & np.isfinite(space.high) & (errors >= _ADRIFT)).any():
+            return None
         start = np.where(
             inwards,
             state.get("start", centre) + _INSIDE * inwards,
@@ -90,9 +106,7 @@ class Refitter:
             if (params := self._followed(whole, n_steps)) is not None:
                 self._params = params
                 return params, whole.warnings
-            # A search can stick where an estimate was on a bound or adrift, so that starts afresh.
-            placed = [name for name, error in whole.stderr.items() if np.isfinite(error).all()]
-            start = start.replace(**{name: self._params[name] for name in placed})
+            start = start.replace(**_placed(whole))
         whole = fit(until(start, n_steps), self.y[:n_steps], self.free, rng=seed, **self.options)
         self._whole, self._params, self.free = whole, whole.params, list(whole.params)
         return whole.params, whole.warnings

@@ -5,10 +5,11 @@ In a log or a logit a bound is infinitely far away, at the end of a plateau.
 
 import itertools
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sqmc.arguments import FloatArray
 from sqmc.inference.mle.climbers import UNDETERMINED, Climber, pooled_error
@@ -29,10 +30,10 @@ _EQUAL = 1e-3
 #: A walk away from a bound takes steps of 1, so many at a time and so many in all.
 _STRIDES, _MOST_STRIDES = 6, 60
 #: The fall at an end is the cut-off to this share, if smooth and if noisy, in so many tries.
-_END_TOLERANCE, _NOISY_END_TOLERANCE, _MOST_TRIES = 0.01, 0.15, 10
+_END_TOLERANCE, _NOISY_END_TOLERANCE, _MOST_TRIES = 0.01, 0.15, 14
 #: The profile is also seen this far inside its end. One of these is near any maximum that it has.
 _INSIDE = math.log(1.5), math.log(4), math.log(16), math.log(64)
-_N_POLISHES = 3
+_N_POLISHES, _MOST_FRESH = 3, 4
 
 
 class Bound(NamedTuple):
@@ -121,16 +122,20 @@ def hold_bound(
     return None
 
 
-def way_off_bounds(search: Climber, bounds: list[Bound], start: FloatArray) -> FloatArray | None:
-    """Return a higher point that a bound has hidden, if there is one.
+def lost_coordinates(search: Climber, bounds: list[Bound]) -> NDArray[np.bool_]:
+    """Return which logits are on a bound or may be anywhere, (p,).
 
     A part whose noise is zero has no persistence to speak of. So that coefficient drifts, perhaps
     to where the bound is a maximum, though at another value the slope leads away from the bound.
     """
     space, is_lost = search.objective.space, np.linalg.norm(search.root, axis=1) > _LOST
     is_lost[[bound.coordinate for bound in bounds]] = True
-    is_lost &= np.isfinite(space.low) & np.isfinite(space.high) & ~space.in_matrix
-    found = [(_EQUAL, search.point)]
+    return np.asarray(is_lost & np.isfinite(space.low) & np.isfinite(space.high) & ~space.in_matrix)
+
+
+def way_off_bounds(search: Climber, bounds: list[Bound], start: FloatArray) -> FloatArray | None:
+    """Return a higher point that a bound has hidden, if there is one."""
+    is_lost, found = lost_coordinates(search, bounds), [(_EQUAL, search.point)]
     values = [start, *(np.full(len(start), logit) for logit in _LOGITS)]
     for bound, value in itertools.product(bounds, values):
         if is_lost.any() and not is_lost[bound.coordinate]:
@@ -155,8 +160,14 @@ class OneSided(NamedTuple):
     stands: bool
 
 
-def profile_from(search: Climber, bound: Bound, cutoff: float) -> OneSided:
-    """Find where the profile of a held coordinate falls to the cut-off."""
+def profile_from(
+    search: Climber, bound: Bound, cutoff: float, afresh: Callable[[], Climber] | None = None
+) -> OneSided:
+    """Find where the profile of a held coordinate falls to the cut-off.
+
+    Other coordinates may be stuck where only the bound suits them. ``afresh`` then gives a search
+    in which they are free, and each end is checked by that.
+    """
     seen: list[tuple[float, FloatArray]] = []
     noise = 0.0
 
@@ -171,10 +182,22 @@ def profile_from(search: Climber, bound: Bound, cutoff: float) -> OneSided:
 
     # Near a bound the fall grows as a power, from 1 to 2, of the distance from it.
     tolerance = _END_TOLERANCE if search.smooth else _NOISY_END_TOLERANCE
-    end, power, inner = bound.end, 1.5, search
-    last_end, last_excess = end, 0.0
-    for _ in range(_MOST_TRIES):
+    end, power, inner, home = bound.end, 1.5, search, search
+    last_end, last_excess, n_tries, n_fresh = end, 0.0, 0, 0
+    while (n_tries := n_tries + 1) <= _MOST_TRIES:
         fall, reached = fall_at(end, inner)
+        if afresh and n_fresh < _MOST_FRESH and (abs(fall / cutoff - 1) < tolerance or not n_fresh):
+            n_fresh, (other_fall, other) = n_fresh + 1, fall_at(end, afresh())
+            if other_fall < fall - _WEAK_GAIN:
+                fall, reached, home, last_end, last_excess, n_tries = (
+                    other_fall,
+                    other,
+                    other,
+                    end,
+                    0.0,
+                    0,
+                )
+                del seen[:-1]
         if fall < -_WEAK_GAIN - noise:
             return OneSided(bound, reached.point, False)
         # Far past the end, the other coordinates may have gone on to plateaus of their own.
@@ -191,7 +214,9 @@ def profile_from(search: Climber, bound: Bound, cutoff: float) -> OneSided:
         end = (
             end if abs(excess) < 1 or max(-g for g, _ in seen) > cutoff else -bound.sign * math.inf
         )
-    inside = [fall_at(last_end + bound.sign * distance, search)[0] for distance in _INSIDE]
+    if afresh and not math.isfinite(end):  # The others' intervals must hold their values there.
+        fall_at((other := afresh()).point[bound.coordinate], other)
+    inside = [fall_at(last_end + bound.sign * distance, home)[0] for distance in _INSIDE]
     for _ in range(_N_POLISHES if min(inside) < -_EQUAL - noise else 0):
         # A parabola in the distance from the bound, through the best value and its neighbours.
         places = [math.exp(bound.sign * (last_end - point[bound.coordinate])) for _, point in seen]
@@ -202,7 +227,7 @@ def profile_from(search: Climber, bound: Bound, cutoff: float) -> OneSided:
         bend, slope, _ = np.polyfit(distances[top - 1 : top + 2], gains[top - 1 : top + 2], 2)
         if not bend < 0 < slope or abs(slope / (2 * bend * distances[top]) + 1) < _END_TOLERANCE:
             break
-        fall_at(last_end - bound.sign * math.log(-slope / (2 * bend)), search)
+        fall_at(last_end - bound.sign * math.log(-slope / (2 * bend)), home)
     gain, better = max(seen, key=lambda pair: pair[0])
     on_ridge = (
         search.smooth

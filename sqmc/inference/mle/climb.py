@@ -200,7 +200,7 @@ class Climb:
             least = max(highest - y.size, (highest + height) / 2)
             self.point = next(point for end, point in ends if end >= least)
         if self.point is not start:
-            self.root = np.diag(space.first_steps(self.point)) * self.root.any(axis=0)
+            self.root = np.diag(space.first_steps(self.point))[:, self.root.any(axis=1)]
 
     def _walk(self, value: float, stride: FloatArray, fall: float) -> tuple[float, FloatArray]:
         """Stride from the point, which has this value, until a fall. Return the highest seen."""

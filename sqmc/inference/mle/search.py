@@ -15,6 +15,7 @@ from sqmc.inference.mle.bounds import (
     WELL_DETERMINED,
     Bound,
     hold_bound,
+    lost_coordinates,
     profile_from,
     way_off_bounds,
 )
@@ -190,10 +191,21 @@ class Search:
             self.climber.approach()
         return higher is not None
 
+    def _afresh(self) -> Climber:
+        """Return a search with nothing held, whose doubtful coordinates are back at their start."""
+        errors = np.linalg.norm(self.climber.root, axis=1)
+        is_doubtful = (
+            (errors == 0) | (errors > WELL_DETERMINED)
+        ) & self.surface.objective.space.unitless
+        return Climb(self.surface, np.where(is_doubtful, self.start, self.point))
+
     def _release_bounds(self, cutoff: float) -> set[int]:
         """Give each bound its interval. If one does not stand, free them all, and return it."""
+        is_stuck = (
+            isinstance(self.climber, Climb) and lost_coordinates(self.climber, self.bounds).any()
+        )
         for position, bound in enumerate(self.bounds):
-            profile = profile_from(self.climber, bound, cutoff)
+            profile = profile_from(self.climber, bound, cutoff, self._afresh if is_stuck else None)
             self.bounds[position] = profile.bound
             if profile.better is not None:
                 self.climber.point = profile.better
