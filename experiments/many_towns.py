@@ -86,7 +86,7 @@ def measure(quick):
                 recovered(2, 6, max_seconds=1),
             ]
         times = [run_time(n_towns, 104) for n_towns in (5, 10, 20)]
-        return [*uncoupled(20, 104), *times, recovered(20, 104)]
+        return [*uncoupled(20, 104), *times, recovered(5, 104)]
 
 
 def main(arguments=None):

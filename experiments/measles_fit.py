@@ -28,12 +28,12 @@ START = dict(
 GOALS = {156: -872.9, 730: -3801.0}
 N_STARTS, PEER_FACTOR = 5, 10
 #: pypomp's settings are tried on 156 weeks for this long, and its path is judged at so many points.
-TUNING_SECONDS, N_JUDGED = 45, 10
+TUNING_SECONDS, N_JUDGED = 30, 10
 #: The step is a random walk's sd or Adam's learning rate. It shrinks to the last share of that.
 SETTINGS = [
     *(
         {"method": "mif", "n_particles": 1000, "step": step, "last_share": 0.1}
-        for step in (0.002, 0.005, 0.02)
+        for step in (0.002, 0.005, 0.01, 0.02)
     ),
     *(
         {"method": "dpop", "n_particles": 500, "step": step, "last_share": 0.05, "discount": kept}

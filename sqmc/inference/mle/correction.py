@@ -96,8 +96,8 @@ class Corrector:
             return _no_gap(axes)
         dimension = self.anchored.estimator.program.structure.dimension
         # A mixture goes stale a standard error away, and the logs of its runs are then too low.
-        is_line = dimension == 1 and axes.shape[1] <= _FEW_AXES and not self.anchored.piloted
-        runs = ScoreRuns(self.anchored, point, axes, order=2, traced=not is_line)
+        is_line = dimension == 1 and axes.shape[1] <= _FEW_AXES
+        runs = ScoreRuns(self.anchored, point, axes, 2, not is_line or self.anchored.piloted)
         n_runs = max(_N_REPEATS // axes.shape[1], _FEWEST_RUNS) // (1 if runs.scorer else 2)
         work = work_of(self.anchored.estimator) * runs.cost
         largest = given or largest_traced(self.anchored.estimator)
@@ -110,6 +110,10 @@ class Corrector:
             if not math.isfinite(error):
                 error = 1.0
             aim = next(aim for aim, most in _AIMS if spent * (error / aim) ** 2 < most)
+            distance = np.max(np.abs(score - slope @ axes) - _CLEAR_BEND * errors)
+            if is_line and aim == _COSTLY_ERROR and distance > _TRUSTED:
+                # Several costly scores would be needed, and a search by values is quicker.
+                return _no_gap(axes)._replace(error=math.inf)
             factor = min((error / aim) ** 2, 16, max_work / spent)
             if factor <= 1 or (self.n_particles >= largest and n_runs >= _MOST_RUNS):
                 if runs.scorer is not None:
