@@ -42,7 +42,7 @@ class NewtonTwist(Solver):
     n_starts: int = 4
     #: How far the passes go for a proposal, and for an approximation.
     aim: Aim = Aim(0.1)  # noqa: RUF009
-    smooth_aim: Aim = Aim(0.1, 0.03, smooth=True, max_passes=150)  # noqa: RUF009
+    smooth_aim: Aim = Aim(0.1, 0.02, smooth=True, max_passes=150)  # noqa: RUF009
     #: With less variance than this in trials, for each component and step, a mixture would not
     #: repay its pilots.
     easy_variance: float = 1e-4
@@ -119,7 +119,9 @@ class NewtonTwist(Solver):
     def _approximation(self, problem: Problem) -> Plan | Declined:
         fit = None
         if start := problem.expansion:
-            fit = attempt(refit, problem.program, problem.y, start, self.smooth_aim)
+            is_rough = problem.close and problem.goal is Goal.GRADIENT and not start.tilted
+            aim = Aim(math.inf, smooth=True, max_passes=1) if is_rough else self.smooth_aim
+            fit = attempt(refit, problem.program, problem.y, start, aim)
         if not (isinstance(fit, NewtonFit) and fit.refined.settled):
             if start and problem.goal is Goal.GRADIENT:  # A shorter step costs far less.
                 return Declined()

@@ -3,11 +3,13 @@
 import contextlib
 import math
 import warnings
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sqmc.arguments import FloatArray
+from sqmc.distributions.independent import Independent
 from sqmc.inference.mle.bounds import Bound
 from sqmc.inference.mle.climbers import Curvature
 from sqmc.inference.objective import Objective
@@ -131,12 +133,24 @@ def _is_spiked(
     if whole > most * rows.size + _SURE:
         return True
     rest = _rough_loglik(objective, point, np.where(tied, np.nan, rows), smooth)
-    return bool(math.inf > whole - rest > most * tied.sum() + _SURE)
+    if not math.inf > whole - rest > most * tied.sum() + _SURE:
+        return False
+    # Without those values, an approximation may merely have settled on a worse mode.
+    parted = rows + tied * gap / 2 * np.sin(np.arange(1, len(rows) + 1))[:, None]
+    return not _rough_loglik(objective, point, parted, smooth) > whole - _SURE
+
+
+def _is_discrete(law: Any) -> bool:
+    if isinstance(law, Independent):
+        return all(map(_is_discrete, law.laws))
+    return getattr(law, "discrete", False) is True
 
 
 def unbounded_warnings(objective: Objective, point: FloatArray) -> list[str]:
     """Return why a search failed, if it ended with a spike of density on tied values."""
-    rows = all_rows(objective.estimator.y)
+    rows, program = all_rows(objective.estimator.y), objective.estimator.program
+    if program.compiles and _is_discrete(program.loops.recording.laws["observation"]):
+        return []  # A probability is at most 1.
     for j, column in enumerate(rows.T):
         values, counts = np.unique(column[~np.isnan(column)], return_counts=True)
         if counts.max(initial=0) < _MANY_TIES or objective.model_at(point) is None:

@@ -46,22 +46,33 @@ class Surface:
     correction: Correction | None = None
     #: Whether the latest values came from an exact filter.
     exact: bool = False
+    #: Whether they came from quadrature.
+    integrated: bool = False
     #: Whether the approximation has failed at some point.
     has_failed: bool = False
     _has_gradient: bool = False
 
     def __post_init__(self) -> None:
+        #: The values so far, with no prior or correction, by their points.
+        self._seen: dict[bytes, float] = {}
         self._differences = Differences(self.objective.space, self.objective.coordinate_groups())
 
+    @property
+    def iterates(self) -> bool:
+        """Whether its gradients come from passes that must come to rest, and so may be rough."""
+        return self._has_gradient and not (self.exact or self.integrated)
+
     def _evaluate(
-        self, point: FloatArray, sloped: bool, follow: bool, insist: bool = True
+        self, point: FloatArray, sloped: bool, follow: bool, *care: bool
     ) -> tuple[Any, Any]:
         """Return each unit's value, and any gradient of their sum."""
         self.clock.count(1)
-        found = self.objective.smoothed(point, sloped, insist)
+        found = self.objective.smoothed(point, sloped, *care)
         if np.isfinite(found.logliks).all() and follow:
             self.objective = dataclasses.replace(self.objective, anchor=found.anchor)
-            self.exact = found.exact
+            if (self.exact, self.integrated) != (found.exact, found.integrated):
+                self.exact, self.integrated, self._seen = found.exact, found.integrated, {}
+            self._seen[point.tobytes()] = found.logliks.sum()
         self.has_failed |= bool(np.isnan(found.logliks).any())
         return found.logliks, found.gradient
 
@@ -69,24 +80,32 @@ class Surface:
         """Return each unit's value, with no prior or correction."""
         return self._evaluate(point, follow, follow)[0]
 
+    def take_quadrature(self, fineness: float) -> None:
+        """Go on with other nodes, or with zero by the plain approximation."""
+        anchor = None if self.integrated and not fineness else self.objective.anchor
+        self.objective = dataclasses.replace(self.objective, anchor=anchor, fineness=fineness)
+        self._seen = {}
+
     def _prior(self, point: FloatArray) -> float:
         return 0.0 if self.log_prior is None else self.log_prior(point)
 
     def value(self, point: FloatArray) -> float:
         """Return the value, which is -inf at an impossible point."""
         if (total := self._prior(point)) > -math.inf:
-            total += self.terms(point).sum()
+            key = point.tobytes()
+            own = self._seen[key] = self._seen.get(key) or self.terms(point).sum()
+            total += own
             total += self.correction(point)[0] if self.correction else 0.0
         return float(total) if math.isfinite(total) else -math.inf
 
     def slope(
-        self, point: FloatArray, follow: bool = False, insist: bool = True
+        self, point: FloatArray, follow: bool = False, insist: bool = True, rough: bool = False
     ) -> tuple[float, FloatArray]:
         """Return the value and the gradient, (p,). With ``follow``, the anchor moves there."""
         impossible = -math.inf, np.zeros(len(point))
         if not math.isfinite(prior := self._prior(point)):
             return impossible
-        logliks, gradient = self._evaluate(point, True, follow, insist)
+        logliks, gradient = self._evaluate(point, True, follow, insist, rough)
         if not math.isfinite(value := prior + logliks.sum()):
             return impossible
         self._has_gradient = gradient is not None
