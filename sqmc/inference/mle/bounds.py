@@ -20,7 +20,7 @@ WELL_DETERMINED = 0.4
 _FAR = 15.0
 #: A maximum no higher than this above the bound is within half a standard error of it.
 #: No quadratic in a log describes it, so it counts as on the bound.
-_WEAK_GAIN = 0.125
+WEAK_GAIN = 0.125
 #: With no bound, a plateau has a fall of more than this within two standard errors on one side.
 _WALL = 10.0
 #: A logit with a larger error than this may be anywhere, and is tried at its start and at these.
@@ -76,7 +76,7 @@ def _walk_inwards(search: Climber, index: int, sign: int, cutoff: float) -> Boun
         gains = np.append(gains, more)
     fallen = np.flatnonzero(gains <= -cutoff)
     last = fallen[0] if fallen.size else len(gains) - 1
-    if not gains[np.isfinite(gains)].min() < -_WEAK_GAIN - noise:
+    if not gains[np.isfinite(gains)].min() < -WEAK_GAIN - noise:
         return None
     return Bound(index, sign, search.point[index] - sign * last)
 
@@ -98,7 +98,7 @@ def hold_bound(
             (gain,), noise = (0.0,), 0.0
             if not profiled:
                 (gain,), noise = _gains(search, nearby, close=not search.smooth)
-            if -math.inf < gain < -_WEAK_GAIN - noise:
+            if -math.inf < gain < -WEAK_GAIN - noise:
                 continue
             if not space.unitless[index] and _gains(search, 2 * search.point - nearby)[0] > -_WALL:
                 continue
@@ -113,7 +113,7 @@ def hold_bound(
             # On a plateau the same proposal still serves, and elsewhere a low value is the answer.
             probes = _along(held, index, steps - steps[-1])
             (near, last), noise = _gains(search, probes, close=not search.smooth)
-            if not (last > -_WEAK_GAIN - noise and abs(last - near) < _WEAK_GAIN + noise):
+            if not (last > -WEAK_GAIN - noise and abs(last - near) < WEAK_GAIN + noise):
                 continue
             if (
                 bound := _walk_inwards(held if profiled else search, index, sign, cutoff)
@@ -188,7 +188,7 @@ def profile_from(
         fall, reached = fall_at(end, inner)
         if afresh and n_fresh < _MOST_FRESH and (abs(fall / cutoff - 1) < tolerance or not n_fresh):
             n_fresh, (other_fall, other) = n_fresh + 1, fall_at(end, afresh())
-            if other_fall < fall - _WEAK_GAIN:
+            if other_fall < fall - WEAK_GAIN:
                 fall, reached, home, last_end, last_excess, n_tries = (
                     other_fall,
                     other,
@@ -198,7 +198,7 @@ def profile_from(
                     0,
                 )
                 del seen[:-1]
-        if fall < -_WEAK_GAIN - noise:
+        if fall < -WEAK_GAIN - noise:
             return OneSided(bound, reached.point, False)
         # Far past the end, the other coordinates may have gone on to plateaus of their own.
         inner = reached if fall < 2 * cutoff else inner
@@ -234,7 +234,7 @@ def profile_from(
         and np.abs(inside).max() < _EQUAL
         and (math.isfinite(end) or max(-g for g, _ in seen) < _EQUAL)
     )
-    stands = gain < _WEAK_GAIN + noise and not on_ridge
+    stands = gain < WEAK_GAIN + noise and not on_ridge
     inside_bound = gain > _EQUAL + noise
     highest = gain if inside_bound else 0.0
     profile = tuple((highest - own, point) for own, point in seen)

@@ -249,7 +249,8 @@ class Climb:
         radius = max(float(np.linalg.norm(self.slope()[1] @ root)), 1.0)
         options = dict(initial_trust_radius=radius, max_trust_radius=1e3 * radius, gtol=0.0)
         with contextlib.suppress(_ArrivedError, np.linalg.LinAlgError):
-            options["maxiter"] = 24 + 2 * size
+            # Any gain moves the climb, so SciPy must accept the same steps.
+            options |= {"maxiter": 24 + 2 * size, "eta": 0.0}
             given = dict(jac=True, hess=lambda _: updates.get_matrix(), options=options)
             optimize.minimize(loss, best, method="dogleg", **given)
             arrived = False

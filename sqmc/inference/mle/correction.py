@@ -119,9 +119,9 @@ class Corrector:
             if not math.isfinite(error):
                 error = 1.0
             aim = next(aim for aim, most in _AIMS if spent * (error / aim) ** 2 < most)
-            distance = np.max(np.abs(score - slope @ axes) - _CLEAR_BEND * errors)
-            if is_line and aim == _COSTLY_ERROR and distance > _TRUSTED:
-                # Several costly scores would be needed, and a search by values is quicker.
+            clear = np.maximum(np.abs(score - slope @ axes) - _CLEAR_BEND * errors, 0.0)
+            if is_line and np.linalg.norm(clear) > _NEAR:
+                # Several scores and plans would be needed, and a search by values is quicker.
                 return _no_gap(axes)._replace(error=math.inf)
             factor = min((error / aim) ** 2, 16, max_work / spent)
             # A large gap is measured again where it leads, and so need not be precise.

@@ -12,6 +12,7 @@ from sqmc.errors import ModelError
 from sqmc.filtering.replicates import log_mean
 from sqmc.inference.mle.account import unbounded_warnings
 from sqmc.inference.mle.bounds import (
+    WEAK_GAIN,
     WELL_DETERMINED,
     Bound,
     hold_bound,
@@ -69,7 +70,7 @@ class Search:
         self.corrector = Corrector(effort, derive_seed(seed, 0))
         self.bounds: list[Bound] = []
         self.arrived, self._first_value = False, math.nan
-        self._was_stopped = False
+        self._was_stopped, self._left_for = False, -math.inf
         #: How far it had come in an earlier call, and what takes note of how far it comes.
         self.saved: Progress | None = None
         self.note: Callable[[Progress], None] = lambda progress: None
@@ -158,6 +159,7 @@ class Search:
             if self.climber.smooth:
                 self.climber.approach(closely=True)
             return self.climber.finish()
+        approached = self.point
         try:
             corrected = self.corrector.correct(self.climber)
         except (ModelError, OverflowError):
@@ -166,6 +168,8 @@ class Search:
             return corrected
         if unbounded_warnings(self.climber.objective, self.point):
             return failure(self.point, UNFINISHED)
+        if self.surface.correction is None:  # A poor guide may have led further along a ridge.
+            self.climber.point = approached
         self._restart(self._better_of_both_ends(), smooth=False)
         self.climber.approach()
         return self.climber.finish()
@@ -186,10 +190,14 @@ class Search:
         """Start again from any higher point that the bounds have hidden."""
         if not self.climber.smooth:
             return False
-        if (higher := way_off_bounds(self.climber, self.bounds, self.start)) is not None:
-            self._restart(higher, smooth=True)
-            self.climber.approach()
-        return higher is not None
+        higher = way_off_bounds(self.climber, self.bounds, self.start)
+        # A point that is barely higher leads back to the same bound.
+        if higher is None or (value := self.surface.value(higher)) < self._left_for + WEAK_GAIN:
+            return False
+        self._left_for = value
+        self._restart(higher, smooth=True)
+        self.climber.approach()
+        return True
 
     def _afresh(self) -> Climber:
         """Return a search with nothing held, whose doubtful coordinates are back at their start."""
