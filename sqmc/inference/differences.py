@@ -44,8 +44,12 @@ class Differences:
         point: FloatArray,
         centre: FloatArray,
         length: float = EXACT_STEP,
+        noise: float = 0.0,
     ) -> FloatArray:
-        """Return the gradient, given the terms at the point. ``length`` is in standard errors."""
+        """Return the gradient, given the terms at the point. ``length`` is in standard errors.
+
+        A second difference that is within the ``noise`` is not taken for curvature.
+        """
         gradient, longest = np.zeros(len(point)), self._space.reach(point) * min(length, 0.5)
         steps = self.steps.copy() if self.steps.size else self._space.first_steps(point) * length
         for group in self._groups:
@@ -56,7 +60,8 @@ class Differences:
                 # Beside an edge, the side that is possible stands for both.
                 rise = np.where(np.isfinite(up), up, -down) - np.where(np.isfinite(down), down, -up)
                 gradient[group.coordinates] = rise / (2 * own)
-                factors = length / np.sqrt(np.nan_to_num(np.abs(up + down), nan=np.inf) + 1e-300)
+                bend = np.nan_to_num(np.abs(up + down), nan=np.inf)
+                factors = length / np.sqrt(bend * (bend > noise) + 1e-300)
                 fitting = np.minimum(
                     own * factors.clip(0.1 * length, 1e3), longest[group.coordinates]
                 )

@@ -38,6 +38,8 @@ _RULES = {
 _N_TRIES, _SHORTENING = 3, 6.0
 #: Over a longer step in a log or a logit, a likelihood is far from a polynomial.
 _LONGEST = 0.4
+#: So many runs show their noise. A second difference of pairs may err by this many times as much.
+_N_REPEATS, _NOISE = 6, 3.5
 #: A round value is moved by this share of a first step.
 _NUDGE = 1e-4
 
@@ -186,7 +188,12 @@ def _noisy_score(
             return evaluate(at[None], sizes[0], seeds).mean(axis=1)
 
         differences = Differences(objective.space, objective.coordinate_groups(), misjudged=2.0)
-        differences(values, point, values(point), 1.0)
+        # Resampling can part two runs however short the step, and that would pass for curvature.
+        repeats = evaluate(
+            point[None], sizes[0], [derive_seed(seed, 0, i) for i in range(_N_REPEATS)]
+        )[0]
+        noise = _NOISE * sd if math.isfinite(sd := _spread(repeats)) else 0.0
+        differences(values, point, values(point), math.sqrt(max(1.0, 2 * noise)), noise)
         runs.axes = np.diag(differences.steps)
     runs.extend(*sizes, derive_seed(seed, 1), execution)
     return runs.scores / np.diag(runs.axes), runs

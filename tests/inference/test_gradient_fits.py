@@ -2,6 +2,7 @@
 
 import itertools
 import types
+import warnings
 
 import numpy as np
 import pytest
@@ -187,3 +188,41 @@ def test_a_time_limit_on_the_output_model_is_kept_and_loses_nothing(
     with pytest.warns(sqmc.ReliabilityWarning, match="ran out of time"):
         result = sqmc.fit(model, y, max_seconds=seconds, rng=1)
     assert next(ticks) <= seconds + 2 and result.loglik.high > -177.925
+
+
+class PlainCounts(Counts):
+    mu: float = 0.0
+    o: float = sqmc.param(1.0, fixed=True)
+
+    def observation(self, t, x):
+        return Poisson(np.exp(self.mu + x))
+
+    def densities(self, y, x):
+        return stats.poisson.pmf(y, np.exp(self.mu + x))
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_interval_of_a_noise_near_zero_leaves_its_persistence_free(seed):
+    y = np.random.default_rng(seed).poisson(2.7, 80).astype(float)
+    with warnings.catch_warnings(action="ignore"):
+        result = sqmc.fit(PlainCounts(), y, rng=1)
+    assert result.converged or "flat in" in result.warnings[0]
+    if result.converged and "s" in result.on_bound:
+        beyond = 1.05 * result.on_bound["s"][1]
+        top = optimize.minimize(
+            lambda at: -PlainCounts(mu=at[0], phi=at[1], s=beyond).exact(y),
+            [1.0, 0.0],
+            bounds=[(0, 2), (-0.9, 0.9)],
+        )
+        assert -top.fun < result.loglik.value - 1.92
+
+
+def test_a_backtest_leaves_a_corner_that_later_data_rule_out():
+    y = PlainCounts(mu=1.0, phi=0.85, s=0.35).simulate(70, rng=1)[1]
+    y = np.append(np.random.default_rng(2).poisson(2.7, 50), y).astype(float)
+    with warnings.catch_warnings(action="ignore"):
+        result = sqmc.backtest(PlainCounts(), y, start=40, refit_every=15, rng=1)
+    whole = sqmc.fit(PlainCounts(), y[:115], rng=1)
+    assert result.params["s"][0] < 0.05
+    for name, estimates in result.params.items():
+        assert abs(estimates[-1] - whole.params[name]) < 0.2 * whole.stderr[name]

@@ -10,6 +10,7 @@ import sqmc
 from experiments import smooth_models
 from experiments.random_fits import Counts, Noisy, Volatility
 from sqmc import distributions as d
+from sqmc.distributions import Normal
 from sqmc.filtering.twisting.adjoint import _weigh_nodes
 from sqmc.filtering.twisting.newton_passes import project_rows
 from sqmc.inference.estimator import Estimator
@@ -231,3 +232,28 @@ def test_a_branch_for_one_value_does_not_hide_the_slope_there(proposal):
     exact = lambda model: sqmc.kalman_filter(model, y).loglik  # noqa: E731
     found = sqmc.score(Reverting(), y, "rate", proposal=proposal, rng=1).value["rate"]
     assert found == pytest.approx(slopes_of(exact, Reverting(), ["rate"])["rate"][1], rel=1e-3)
+
+
+class Shifted(sqmc.Model):
+    """Its observations are independent, but its runs are noisy and jump with the parameters."""
+
+    n_initial_uniforms = n_uniforms = 2
+    mu: float = 1e-6
+
+    def initial(self, u):
+        return np.floor(4 * u[0]), np.floor(4 * u[1])
+
+    def transition(self, t, x, u):
+        return np.floor(4 * u[0]), (x[0] + x[1] + np.floor(4 * u[1])) % 4
+
+    def observation(self, t, x):
+        return Normal(self.mu + x[1], 0.5)
+
+
+def test_differences_at_a_value_near_zero_do_not_take_noise_for_curvature():
+    y = Shifted().simulate(60, rng=1)[1]
+    found = sqmc.score(Shifted(), y, proposal="bootstrap", rng=1)
+    errors = y[:, None] - np.arange(4)
+    weights = np.exp(-2 * errors**2)
+    exact = ((4 * errors * weights).sum(axis=1) / weights.sum(axis=1)).sum()
+    assert found.stderr["mu"] < 1 and abs(found.value["mu"] - exact) < 4 * found.stderr["mu"]

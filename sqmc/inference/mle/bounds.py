@@ -189,15 +189,8 @@ def profile_from(
         if afresh and n_fresh < _MOST_FRESH and (abs(fall / cutoff - 1) < tolerance or not n_fresh):
             n_fresh, (other_fall, other) = n_fresh + 1, fall_at(end, afresh())
             if other_fall < fall - WEAK_GAIN:
-                fall, reached, home, last_end, last_excess, n_tries = (
-                    other_fall,
-                    other,
-                    other,
-                    end,
-                    0.0,
-                    0,
-                )
-                del seen[:-1]
+                reached = inner = home = other
+                fall, last_end, last_excess, n_tries, seen[:] = other_fall, end, 0.0, 0, seen[-1:]
         if fall < -WEAK_GAIN - noise:
             return OneSided(bound, reached.point, False)
         # Far past the end, the other coordinates may have gone on to plateaus of their own.
@@ -211,9 +204,10 @@ def profile_from(
         if abs(excess) < tolerance:
             break
     else:
-        end = (
-            end if abs(excess) < 1 or max(-g for g, _ in seen) > cutoff else -bound.sign * math.inf
-        )
+        if excess <= -1:  # The cut-off is still far, so the interval runs to where it was passed.
+            passed = [point[bound.coordinate] for gain, point in seen if -gain > cutoff]
+            further = [one for one in passed if bound.sign * (last_end - one) > 0]
+            end = min(further, key=lambda one: abs(one - last_end), default=-bound.sign * math.inf)
     if afresh and not math.isfinite(end):  # The others' intervals must hold their values there.
         fall_at((other := afresh()).point[bound.coordinate], other)
     inside = [fall_at(last_end + bound.sign * distance, home)[0] for distance in _INSIDE]
