@@ -1,4 +1,4 @@
-"""Time `fit`, standard errors included: beside TMB on one thread, and alone on harder models.
+"""Time `fit` with its standard errors: beside TMB, and alone on harder models, on one thread.
 
 TMB needs R and Debian's r-cran-tmb, or the package from CRAN. Without it, its column is empty.
 """
@@ -25,7 +25,8 @@ from sqmc.inference.space import Space, free_names, transform_of
 HERE = Path(__file__).parent
 #: The most fits whose errors are taken, and the seconds after which no more are made.
 N_SEEDS, SEED_SECONDS = 25, 6
-#: The exact maxima: the first two from a grid filter.
+WARM_UP_SECONDS = 15
+#: The exact maxima: the first two from a grid filter. Other cases take a step by a precise score.
 MAXIMA = {
     "pound/dollar": [-0.9193, 0.97413, 0.17148],
     "polio": [0.2383, -3.746, 0.1614, -0.4803, 0.4137, -0.0108, 0.6606, 0.5226],
@@ -64,6 +65,14 @@ def _timed_fit(model, y, seed):
     return time.process_time() - began, fit
 
 
+def _by_precise_score(fit, y):
+    """Return the maximum after Newton's step from a fit, with NaN where it has no error."""
+    known = np.isfinite(fit.columns()["stderr"])
+    score = sqmc.score(fit.model, y, n_particles=512, n_replicates=8, rng=N_SEEDS)
+    slope = np.concatenate([np.ravel(own) for own in score.value.values()])
+    return fit.columns()["estimate"] + fit.covariance[:, known] @ slope[known]
+
+
 def _beside_tmb(name, model, y, tables, quick, peer):
     _timed_fit(model, y, N_SEEDS)  # Compiles.
     timed = [_timed_fit(model, y, 0)]
@@ -72,6 +81,7 @@ def _beside_tmb(name, model, y, tables, quick, peer):
     columns = [fit.columns() for _, fit in timed]
     return {
         "case": name,
+        "maximum": MAXIMA.get(name) or (None if quick else _by_precise_score(timed[0][1], y)),
         "tmb": peer(model, y, tables),
         "seconds": np.median([seconds for seconds, _ in timed]),
         "loglik": np.mean([fit.loglik.value for _, fit in timed]),
@@ -127,10 +137,8 @@ def harder_cases():
 
 def _alone(name, model, y):
     with warnings.catch_warnings(action="ignore"):
-        sqmc.loglik(model, y, n_particles=16, n_replicates=2)  # Compiles.
-        began = time.perf_counter()
-        fit = sqmc.fit(model, y, rng=1)
-    seconds = time.perf_counter() - began
+        sqmc.fit(model, y, max_seconds=WARM_UP_SECONDS, rng=0)  # Compiles.
+        seconds, fit = _timed_fit(model, y, 1)
     facts = {"size": len(fit.labels), "loglik": fit.loglik.value, "converged": fit.converged}
     return {"case": name, "seconds": seconds} | facts
 
@@ -144,9 +152,9 @@ def measure(quick, peer=tmb_fit):
 
 
 def _worst_error(row, estimates):
-    if row["case"] not in MAXIMA:
+    if row["maximum"] is None:
         return None
-    return np.abs((np.array(estimates) - MAXIMA[row["case"]]) / row["stderr"]).max()
+    return np.nanmax(np.abs((np.array(estimates) - row["maximum"]) / row["stderr"]))
 
 
 def table(results):

@@ -14,6 +14,7 @@ from pathlib import Path
 from llvmlite import binding
 
 from experiments import (
+    benchmark_backtest,
     benchmark_compile,
     benchmark_costs,
     benchmark_epidemics,
@@ -47,6 +48,7 @@ TABLES = {
     benchmark_compile: {"compile": benchmark_compile.table},
     benchmark_epidemics: {"epidemics": benchmark_epidemics.table},
     benchmark_fit: {"fit": benchmark_fit.table, "harder-fits": benchmark_fit.harder_table},
+    benchmark_backtest: {"backtest": benchmark_backtest.table},
     benchmark_linear: {"linear": benchmark_linear.table},
     benchmark_summed: {"summed": benchmark_summed.table},
     benchmark_panels: {

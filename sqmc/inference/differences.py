@@ -12,7 +12,9 @@ from sqmc.inference.space import Space
 
 #: The step for a function that is exact, in standard errors.
 EXACT_STEP = 0.003
-_N_TRIES = 5
+_N_TRIES, _N_NOISY_TRIES = 5, 14
+#: A step whose effect is lost in noise grows by this factor.
+_GROWTH = 6.0
 
 
 class Group(NamedTuple):
@@ -53,7 +55,7 @@ class Differences:
         gradient, longest = np.zeros(len(point)), self._space.reach(point) * min(length, 0.5)
         steps = self.steps.copy() if self.steps.size else self._space.first_steps(point) * length
         for group in self._groups:
-            for _ in range(_N_TRIES):
+            for _ in range(_N_NOISY_TRIES if noise else _N_TRIES):
                 moved = np.zeros(len(point))
                 moved[group.coordinates] = own = steps[group.coordinates]
                 up, down = (group.sums(terms_at(point + sign * moved) - centre) for sign in (1, -1))
@@ -61,7 +63,7 @@ class Differences:
                 rise = np.where(np.isfinite(up), up, -down) - np.where(np.isfinite(down), down, -up)
                 gradient[group.coordinates] = rise / (2 * own)
                 bend = np.nan_to_num(np.abs(up + down), nan=np.inf)
-                factors = length / np.sqrt(bend * (bend > noise) + 1e-300)
+                factors = np.where(bend < noise, _GROWTH, length / np.sqrt(bend + 1e-300))
                 fitting = np.minimum(
                     own * factors.clip(0.1 * length, 1e3), longest[group.coordinates]
                 )

@@ -195,6 +195,8 @@ def test_as_particles_are_taken_away_a_fit_is_qualified_before_it_is_refused():
             result = sqmc.fit(model, NILE[:50], n_particles=size, proposal="bootstrap", rng=8)
         qualified = any("Monte Carlo errors of up to" in text for text in result.warnings)
         outcomes.append((result.converged, qualified))
+        if outcomes[-1] == (True, True):
+            break
     assert outcomes[0] == (True, False) and (True, True) in outcomes
 
 

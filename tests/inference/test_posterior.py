@@ -49,7 +49,7 @@ def small():
 def test_pound_dollar_with_its_funnel(reference_data):
     y = sqmc.read_series(reference_data / "gbpusd_1981_85.csv", demean=True)
     result = sqmc.posterior(
-        StochasticVolatility(), y, VOLATILITY_PRIORS, **SMALL | {"n_draws": 2000}
+        StochasticVolatility(), y, VOLATILITY_PRIORS, **SMALL | {"n_draws": 4000}
     )
     assert result.warnings == ()
     assert_near(result.log_evidence, -926.2539, 0.01)
