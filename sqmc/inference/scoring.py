@@ -39,7 +39,7 @@ _N_TRIES, _SHORTENING = 3, 6.0
 #: Over a longer step in a log or a logit, a likelihood is far from a polynomial.
 _LONGEST = 0.4
 #: So many runs show their noise. A second difference of pairs may err by this many times as much.
-_N_REPEATS, _NOISE = 6, 3.5
+_N_REPEATS, _NOISE = 8, 8.0
 #: A round value is moved by this share of a first step.
 _NUDGE = 1e-4
 
@@ -193,8 +193,8 @@ def _noisy_score(
             point[None], sizes[0], [derive_seed(seed, 0, i) for i in range(_N_REPEATS)]
         )[0]
         noise = _NOISE * sd if math.isfinite(sd := _spread(repeats)) else 0.0
-        differences(values, point, values(point), math.sqrt(max(1.0, 2 * noise)), noise)
-        runs.axes = np.diag(differences.steps)
+        differences(values, point, values(point), length := math.sqrt(max(1.0, 2 * noise)), noise)
+        runs.axes = np.diag(differences.steps) / math.sqrt(length)  # A long step has more bias.
     runs.extend(*sizes, derive_seed(seed, 1), execution)
     return runs.scores / np.diag(runs.axes), runs
 

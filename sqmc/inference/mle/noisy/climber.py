@@ -43,6 +43,8 @@ _ROUGH_ERROR, _CLOSE_ERROR, _COSTLY_ERROR = 0.4, 0.125, 0.2
 _CHEAP_SHARE, _NEARLY = 0.075, 1.5
 #: After this share it does not trace the profiles that a bound needs.
 _COSTLY_SHARE = 0.25
+#: A search that has met its limit on particles ends by measuring their noise from so many runs.
+_N_LAST_RUNS = 16
 #: The curvature's relative error may be this many times the place's.
 _CURVATURE_SLACK = 3.0
 #: Limits on rounds: in all, with impossible points, and with the most particles.
@@ -178,12 +180,16 @@ class NoisyClimber:
             f"{state.n_particles:,} particles. Raise {option('n_particles')} or "
             f"{option('max_work')}, or start from better values."
         )
+        if (limited := state.n_at_limit >= _MOST_AT_LIMIT) and state.stage not in reasons:
+            # Pairs of runs seldom show the rare, very low ones that too few particles give.
+            values = walk.run(state.point[None], walk.new_seeds(_N_LAST_RUNS)).values
+            state.noise = float(values.var(ddof=1)) if np.isfinite(values).all() else math.inf
+            state.stage = Stage.TOO_NOISY if walk.bias > WORST_ERROR else state.stage
         if state.stage in reasons:
             return failure(self.point, reasons[state.stage])
         axes = walk.axes(1.0)
         overreach = self._overreach(axes)
         axes, flat = axes / overreach, (walk.lengths > UNDETERMINED) | (overreach > 1)
-        limited = state.n_at_limit >= _MOST_AT_LIMIT
         warnings = (imprecise(state.place_error, state.curvature_error),) if limited else ()
         return Curvature(
             None, self._whole(state.root[:, ~flat]), self._whole(axes[:, flat]), warnings
